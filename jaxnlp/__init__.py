@@ -1,0 +1,1 @@
+"""Constrained nonlinear optimisation in pure JAX."""
