@@ -1,6 +1,7 @@
 """What every benchmark shares: pinning, timing, naming the machine and printing tables."""
 
 import contextlib
+import json
 import os
 import platform
 import sys
@@ -125,3 +126,10 @@ def print_table(title: str, rows: Iterable[Mapping[str, Any]]) -> None:
     """Print rows as a Markdown table under a heading; print nothing if there are none."""
     if rows := list(rows):
         print(f"\n## {title}\n\n{markdown_table(rows)}", flush=True)
+
+
+def save_json(path: Path, tables: Mapping[str, Any]) -> None:
+    """Write tables to a file, with the machine that they were measured on."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"machine": describe_machine(), **tables}, indent=1) + "\n")
+    print(f"\nFigures: {path}")
