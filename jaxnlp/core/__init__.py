@@ -1,0 +1,1 @@
+"""Problems, solutions, the success check and the solver protocol."""

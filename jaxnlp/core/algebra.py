@@ -1,0 +1,78 @@
+"""Derivatives of a problem, and the factorisation of its condensed Newton matrix."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnlp.linalg.cholesky import Factor, cholesky
+from jaxnlp.linalg.dense import DenseMatrix, Matrix
+
+# x -> (objective, equalities followed by inequalities)
+Functions = Callable[[Array], tuple[Array, Array]]
+
+
+class Linearization(NamedTuple):
+    """The functions and their first derivatives at `x`."""
+
+    x: Array
+    objective: Array
+    constraints: Array
+    gradient: Array
+    jacobian: Matrix
+
+
+class Algebra(Protocol):
+    """Dense or sparse: the one place where the structure of a problem matters."""
+
+    def linearize(self, functions: Functions, x: Array) -> Linearization: ...
+
+    def expand(
+        self, functions: Functions, x: Array, weight: Array, multipliers: Array
+    ) -> tuple[Linearization, Matrix]:
+        """The linearisation, and the Hessian of weight f - multipliers · constraints."""
+        ...
+
+    def factor(self, hessian: Any, jacobian: Any, row_weights: Array, diagonal: Array) -> Factor:
+        """Factorise H + diag(diagonal) + Jᵀ diag(row_weights) J, for row_weights >= 0."""
+        ...
+
+    def footprint(self, size: int, rows: int) -> int:
+        """Roughly how many numbers one problem's matrices hold."""
+        ...
+
+
+class DenseAlgebra:
+    """Whole matrices, from one forward sweep per variable."""
+
+    def linearize(self, functions: Functions, x: Array) -> Linearization:
+        objective, gradient = jax.value_and_grad(lambda x: functions(x)[0])(x)
+        rows = jax.eval_shape(functions, x)[1].size
+        # The objective has its own sweep, so that an infinite slope there spoils no constraint.
+        differentiate = jax.jacrev if rows < x.size else jax.jacfwd
+        jacobian, constraints = differentiate(lambda x: (functions(x)[1],) * 2, has_aux=True)(x)
+        return Linearization(x, objective, constraints, gradient, DenseMatrix(jacobian))
+
+    def expand(
+        self, functions: Functions, x: Array, weight: Array, multipliers: Array
+    ) -> tuple[Linearization, Matrix]:
+        def first_order(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+            (objective, constraints), pullback = jax.vjp(functions, x)
+            (lagrangian_gradient,) = pullback((weight, -multipliers))
+            gradient = jax.grad(lambda x: functions(x)[0])(x)
+            return (lagrangian_gradient, constraints), (objective, constraints, gradient)
+
+        (hessian, jacobian), values = jax.jacfwd(first_order, has_aux=True)(x)
+        return Linearization(x, *values, DenseMatrix(jacobian)), DenseMatrix(hessian)
+
+    def factor(
+        self, hessian: DenseMatrix, jacobian: DenseMatrix, row_weights: Array, diagonal: Array
+    ) -> Factor:
+        rows = jacobian.entries
+        shift = jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[:, None], 0)
+        return cholesky(hessian.entries + shift + rows.T @ (row_weights[:, None] * rows))
+
+    def footprint(self, size: int, rows: int) -> int:
+        return size * (size + rows)

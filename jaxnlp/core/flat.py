@@ -1,0 +1,106 @@
+"""The problem as a solver sees it: one vector of variables, always minimised."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnlp.core.algebra import Algebra, DenseAlgebra
+from jaxnlp.core.solution import Multipliers
+
+
+class Values(NamedTuple):
+    """The objective and the constraints at one point."""
+
+    objective: Array
+    eq: Array
+    ineq: Array
+
+    @property
+    def constraints(self) -> Array:
+        """The equalities, then the inequalities."""
+        return jnp.concatenate([self.eq, self.ineq])
+
+    @property
+    def violations(self) -> Array:
+        """By how much each constraint is missed."""
+        return jnp.concatenate([jnp.abs(self.eq), jnp.maximum(-self.ineq, 0)])
+
+    @property
+    def violation(self) -> Array:
+        """The Euclidean norm of the violations."""
+        return jnp.sqrt(jnp.sum(self.violations**2))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FlatProblem:
+    """Minimise `evaluate(x).objective` over a vector x, with `eq == 0` and `ineq >= 0`.
+
+    It is rebuilt around each batch member's data and is no pytree: keep it out of a state.
+
+    Attributes:
+        evaluate: the `Values` at x. An inequality that is +inf is given as the constant 1.
+        lower: the bounds, -inf where there is none.
+        upper: the bounds, +inf where there is none.
+        tol: the tolerance of this solve: the solver's own, or its default for the dtype.
+        num_eq: the number of equalities.
+        num_ineq: the number of inequalities.
+        integer: the mask of the integer variables, or None.
+        has_lower: False if no lower bound can be finite.
+        has_upper: False if no upper bound can be finite.
+        algebra: how derivatives are evaluated and factorised.
+    """
+
+    evaluate: Callable[[Array], Values]
+    lower: Array
+    upper: Array
+    tol: float | Array
+    num_eq: int = 0
+    num_ineq: int = 0
+    integer: np.ndarray | None = None
+    has_lower: bool = True
+    has_upper: bool = True
+    algebra: Algebra = field(default_factory=DenseAlgebra)
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.lower.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating-point type of everything in the solve."""
+        return self.lower.dtype
+
+    def objective(self, x: Array) -> Array:
+        """The objective alone."""
+        return self.evaluate(x).objective
+
+    def functions(self, x: Array) -> tuple[Array, Array]:
+        """The objective, and the equalities followed by the inequalities."""
+        values = self.evaluate(x)
+        return values.objective, values.constraints
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return jnp.clip(x, self.lower, self.upper)
+
+    def zero_multipliers(self) -> Multipliers:
+        """Multipliers of the right shapes, all zero."""
+        sizes = (self.num_eq, self.num_ineq, self.size, self.size)
+        return Multipliers(*(jnp.zeros(size, self.dtype) for size in sizes))
+
+    def subproblem(self, objective: Callable[[Array], Array], tol: float | Array) -> "FlatProblem":
+        """Another objective under the same bounds, with no constraints: an inner solver's task."""
+        none = jnp.zeros(0, self.dtype)
+        return FlatProblem(
+            evaluate=lambda x: Values(objective(x), none, none),
+            lower=self.lower,
+            upper=self.upper,
+            tol=tol,
+            has_lower=self.has_lower,
+            has_upper=self.has_upper,
+        )

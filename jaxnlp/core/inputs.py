@@ -1,0 +1,149 @@
+"""Reading the user's start and bounds, with the errors that need no tracing."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnlp.core.problem import Problem
+from jaxnlp.core.solution import Multipliers
+from jaxnlp.core.solver import Solver
+from jaxnlp.core.trees import is_numeric
+
+
+@jax.tree_util.register_static
+class _NoArgs:
+    """The default of `args`, since None is itself a pytree that a user may pass."""
+
+    def __repr__(self) -> str:
+        return "NO_ARGS"
+
+
+NO_ARGS: Any = _NoArgs()
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static:
+    """A value that keys the compilation instead of being traced."""
+
+    value: Any
+
+
+class Statement(NamedTuple):
+    """A `Problem` as a pytree, so that new bounds or captured parameters compile nothing.
+
+    Each bound is None, a function of `args`, or a flat vector.
+    """
+
+    objective: Any
+    eq: Any
+    ineq: Any
+    lower: Any
+    upper: Any
+    integer: Static
+    maximize: Static
+
+
+def read_statement(problem: Problem, x0: Any) -> Statement:
+    """Check and flatten the bounds and the integer mask, for a start shaped like `x0`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a jaxnlp.Problem, not a {type(problem).__name__}. "
+            "Wrap the objective: jaxnlp.Problem(objective)."
+        )
+    lower, upper = (
+        bound if bound is None or callable(bound) else spread(bound, x0, name, missing)
+        for bound, name, missing in (
+            (problem.lower, "lower", -np.inf),
+            (problem.upper, "upper", np.inf),
+        )
+    )
+    _check_bounds(lower, upper)
+    integer = None
+    if problem.integer is not None:
+        mask = spread(problem.integer, x0, "integer", 0.0)
+        if not isinstance(mask, np.ndarray) or not np.isin(mask, (0, 1)).all():
+            raise ValueError("`integer` must be a constant boolean mask like x0, not indices.")
+        integer = tuple(mask.astype(bool).tolist()) if mask.any() else None
+    return Statement(
+        problem.objective,
+        problem.eq,
+        problem.ineq,
+        lower,
+        upper,
+        Static(integer),
+        Static(bool(problem.maximize)),
+    )
+
+
+def check_call(solver: Any, x0: Any, multipliers: Any) -> None:
+    """Refuse arguments of the wrong kind."""
+    if not isinstance(solver, Solver):
+        cure = f"{solver.__name__}()" if isinstance(solver, type) else "jaxnlp.InteriorPoint()"
+        raise TypeError(f"`solver` must be a solver instance such as {cure}, not {solver!r}.")
+    if not all(is_numeric(leaf) for leaf in jax.tree.leaves(x0)):
+        raise TypeError("`x0` must be a pytree of arrays or numbers. Move other data into `args`.")
+    if not jax.tree.leaves(x0):
+        raise ValueError("`x0` holds no variables. Give the start as an array or a pytree of them.")
+    if multipliers is not None and not isinstance(multipliers, Multipliers):
+        raise TypeError("`multipliers` must be the `.multipliers` of an earlier Solution.")
+
+
+def working_dtype(x0: Any) -> np.dtype:
+    """The dtype of `x0`; integers become JAX's default floating-point type."""
+    dtype = np.dtype(jnp.result_type(*jax.tree.leaves(x0), float))
+    if dtype not in (np.float32, np.float64):
+        raise TypeError(f"`x0` has dtype {dtype}. Cast it to float32 or float64.")
+    return dtype
+
+
+def spread(prefix: Any, x0: Any, name: str, missing: float) -> Any:
+    """Broadcast a prefix of `x0` over it as one vector: a NumPy one, unless it is traced."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prefix))
+    xp: Any = jnp if traced else np
+
+    def over_leaf(part: Any, leaf: Any) -> Any:
+        part = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=_is_none)
+        try:
+            return xp.broadcast_to(xp.asarray(part) * 1.0, np.shape(leaf)).ravel()
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`{name}` does not fit x0: {jax.tree.map(np.shape, part)} does not broadcast to "
+                f"shape {np.shape(leaf)}. Give a scalar, or a pytree with the shapes of x0."
+            ) from None
+
+    def over(part: Any, tree: Any) -> list[Any]:
+        leaves = jax.tree.leaves(tree)
+        if part is None or is_numeric(part) or (len(leaves) == 1 and leaves[0] is tree):
+            return [over_leaf(part, leaf) for leaf in leaves]
+        branches, treedef = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+        try:
+            parts = treedef.flatten_up_to(part)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`{name}` does not fit x0: its structure {jax.tree.structure(part)} is no prefix "
+                f"of {jax.tree.structure(tree)}. Give a scalar, or a pytree like x0."
+            ) from None
+        return [piece for pair in zip(parts, branches, strict=True) for piece in over(*pair)]
+
+    return xp.concatenate(over(prefix, x0))
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _check_bounds(lower: Any, upper: Any) -> None:
+    """Bounds known only at run time are not checked here: crossing ones end as INFEASIBLE."""
+    for name, bound, wrong in (("lower", lower, np.inf), ("upper", upper, -np.inf)):
+        if isinstance(bound, np.ndarray) and (np.isnan(bound) | (bound == wrong)).any():
+            raise ValueError(f"`{name}` holds NaN or {wrong}. Use {-wrong} or None for no bound.")
+    if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray) and (lower > upper).any():
+        index = int(np.argmax(lower > upper))
+        raise ValueError(
+            f"`lower` exceeds `upper` for variable {index} ({lower[index]} > {upper[index]}). "
+            "Swap or widen the bounds; equal bounds fix a variable."
+        )

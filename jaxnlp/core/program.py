@@ -1,0 +1,236 @@
+"""Tracing the user's functions once, into a flat problem with explicit parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnlp.core.algebra import Algebra, DenseAlgebra
+from jaxnlp.core.flat import FlatProblem, Values
+from jaxnlp.core.inputs import NO_ARGS, Statement, spread, working_dtype
+from jaxnlp.core.loop import Outcome
+from jaxnlp.core.solution import History, Multipliers, Solution
+from jaxnlp.core.solver import Solver, tolerance
+from jaxnlp.core.trees import Layout, Skeleton
+
+# n (n + m) numbers: 400 MB a matrix in float64, and a solve holds several.
+DENSE_LIMIT = 50_000_000
+
+_TRACING_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerBoolConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+class Parameters(NamedTuple):
+    """Every traced value that a problem depends on, so that none escapes differentiation."""
+
+    args: list[Any]
+    captured: tuple[list[Any], list[Any]]
+
+
+class Program:
+    """A problem traced for one member's shapes. `bind` gives it values."""
+
+    def __init__(self, statement: Statement, solver: Solver, x0: Any, args: Any) -> None:
+        self.dtype = working_dtype(x0)
+        self.variables = Layout.of(x0)
+        if self.variables.size == 0:
+            raise ValueError("`x0` holds no variables. Give a start with at least one entry.")
+        self.sign = -1 if statement.maximize.value else 1
+        self._statement = statement
+        self._tol = tolerance(solver, self.dtype)
+        self._args, numbers = Skeleton.split(args)
+        self.equalities = self.inequalities = Layout.of(None)
+
+        x = self.variables.flatten(x0, self.dtype)
+        self._evaluate, in_functions = _hoist(self._trace_values, x, numbers)
+        self._bounds, in_bounds = _hoist(self._trace_bounds, x, numbers)
+        self.parameters = Parameters(numbers, (in_functions, in_bounds))
+
+        self.algebra: Algebra = DenseAlgebra()
+        problem = self.bind(self.parameters)
+        _check_honoured(solver, problem)
+        self.algebra = solver.algebra(problem)
+        self.footprint = self.algebra.footprint(problem.size, problem.num_eq + problem.num_ineq)
+        if not solver.traits().dense:
+            self.footprint = problem.size * (1 + problem.num_eq + problem.num_ineq)
+        elif isinstance(self.algebra, DenseAlgebra):
+            check_dense_size(problem, type(solver).__name__)
+
+    def bind(self, parameters: Parameters) -> FlatProblem:
+        """The flat problem of one member."""
+        in_functions, in_bounds = parameters.captured
+        statement = self._statement
+        x = jnp.zeros(self.variables.size, self.dtype)
+        lower, upper = self._bounds(in_bounds, x, parameters.args)
+        return FlatProblem(
+            evaluate=lambda x: Values(*self._evaluate(in_functions, x, parameters.args)),
+            lower=lower,
+            upper=upper,
+            tol=self._tol,
+            num_eq=self.equalities.size,
+            num_ineq=self.inequalities.size,
+            integer=None if statement.integer.value is None else np.array(statement.integer.value),
+            has_lower=statement.lower is not None,
+            has_upper=statement.upper is not None,
+            algebra=self.algebra,
+        )
+
+    @property
+    def multiplier_layouts(self) -> Multipliers:
+        return Multipliers(self.equalities, self.inequalities, self.variables, self.variables)
+
+    def flatten_multipliers(self, multipliers: Multipliers | None) -> Multipliers | None:
+        """One member's warm start, flat; a part that is None counts as zero."""
+        if multipliers is None:
+            return None
+        flat = []
+        for name, part, layout in zip(
+            Multipliers._fields, multipliers, self.multiplier_layouts, strict=True
+        ):
+            if part is not None and Layout.of(part) != layout:
+                raise ValueError(
+                    f"`multipliers.{name}` is {Layout.of(part)}, but this problem needs {layout}. "
+                    "Pass the multipliers of a solution of the same problem."
+                )
+            zeros = jnp.zeros(layout.size, self.dtype)
+            vector = zeros if part is None else layout.flatten(part, self.dtype)
+            # A failed solve's multipliers must not sink the next one.
+            flat.append(jnp.where(jnp.isfinite(vector), vector, 0))
+        return Multipliers(*flat)
+
+    def solution(self, outcome: Outcome, history: History | None) -> Solution:
+        """Back to the user's shapes and sense; batch axes pass through."""
+        layouts = self.multiplier_layouts
+        multipliers = [a.unflatten(b) for a, b in zip(layouts, outcome.multipliers, strict=True)]
+        return Solution(
+            x=self.variables.unflatten(outcome.x),
+            value=self.sign * outcome.value,
+            status=outcome.status,
+            multipliers=Multipliers(*multipliers),
+            residuals=outcome.residuals,
+            stats=outcome.stats,
+            history=None if history is None else self.user_history(history),
+        )
+
+    def user_history(self, history: History) -> History:
+        return History(
+            self.variables.unflatten(history.x), self.sign * history.value, history.residuals
+        )
+
+    def _call(self, name: str, leading: tuple[Any, ...], numbers: list[Any]) -> Any:
+        function, args = getattr(self._statement, name), self._args.fill(numbers)
+        try:
+            return function(*leading) if args is NO_ARGS else function(*leading, args)
+        except _TRACING_ERRORS as error:
+            raise TypeError(
+                f"`{name}` cannot be traced by JAX. Replace numpy and math with jax.numpy "
+                "(import jax.numpy as jnp), `if` on a value with jnp.where, and `a[i] = v` with "
+                "`a = a.at[i].set(v)`. For code that cannot change, wrap it in jax.pure_callback "
+                "and use a derivative-free solver such as GeneralizedLagrangian."
+            ) from error
+        except TypeError as error:
+            if "positional argument" in str(error):
+                given = "without `args`, since none" if args is NO_ARGS else "with `args`, since it"
+                error.add_note(f"jaxnlp called `{name}` {given} was passed to the solve.")
+            raise
+
+    def _trace_values(self, x: Array, numbers: list[Any]) -> tuple[Array, Array, Array]:
+        leading = (self.variables.unflatten(x),)
+        objective = self._call("objective", leading, numbers)
+        _check_real("objective", objective)
+        if not jax.tree_util.all_leaves([objective]) or np.size(objective) != 1:
+            raise ValueError(
+                f"`objective` must return a scalar, but returned {Layout.of(objective)}. "
+                "Reduce it to one number, with jnp.sum for example."
+            )
+        rows = []
+        for name in ("eq", "ineq"):
+            stated = getattr(self._statement, name) is not None
+            rows.append(self._call(name, leading, numbers) if stated else None)
+            if stated:
+                _check_real(name, rows[-1])
+        self.equalities, self.inequalities = Layout.of(rows[0]), Layout.of(rows[1])
+        ineq = self.inequalities.flatten(rows[1], self.dtype)
+        objective = jnp.asarray(objective, self.dtype).reshape(())
+        return (
+            objective if self.sign > 0 else -objective,
+            self.equalities.flatten(rows[0], self.dtype),
+            # An infinite right-hand side switches a row off; no solver should meet the infinity.
+            jnp.where(ineq == jnp.inf, 1, ineq),
+        )
+
+    def _trace_bounds(self, x: Array, numbers: list[Any]) -> list[Array]:
+        bounds = []
+        for name, missing in (("lower", -np.inf), ("upper", np.inf)):
+            bound = getattr(self._statement, name)
+            if callable(bound):
+                bound = self._call(name, (), numbers)
+                bound = spread(bound, self.variables.unflatten(x), name, missing)
+            bound = missing if bound is None else bound
+            bounds.append(jnp.broadcast_to(jnp.asarray(bound, self.dtype), x.shape))
+        return bounds
+
+
+def check_dense_size(problem: FlatProblem, user: str) -> None:
+    """Refuse a problem whose dense matrices would not fit in memory."""
+    rows = problem.num_eq + problem.num_ineq
+    if DenseAlgebra().footprint(problem.size, rows) > DENSE_LIMIT:
+        raise ValueError(
+            f"`x0` is too large for the dense matrices of {user}: with n = {problem.size:,} "
+            f"variables and m = {rows:,} constraints, n (n + m) exceeds the size limit of "
+            f"{DENSE_LIMIT:,}, set to spare memory. Use InteriorPoint(sparse=True), or "
+            "OptaxMinimizer if there are only bounds."
+        )
+
+
+def _hoist(function: Callable[..., Any], *inputs: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Trace a function, and make the traced values that it captures its first argument."""
+    closed = jax.make_jaxpr(function)(*inputs)
+    jaxpr = closed.jaxpr
+    fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+
+    def evaluate(captured: list[Any], *inputs: Any) -> list[Any]:
+        remaining = iter(captured)
+        constants = [next(remaining) if c is None else c for c in fixed]
+        return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs))
+
+    return evaluate, [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
+
+
+def _check_real(name: str, result: Any) -> None:
+    if result is None:
+        raise TypeError(f"`{name}` returned None. Add the missing `return`.")
+    for leaf in jax.tree.leaves(result):
+        kind = np.dtype(jnp.result_type(leaf)).kind
+        if kind == "b":
+            raise TypeError(
+                f"`{name}` returned booleans. Return a difference: a - b for a == b or a >= b."
+            )
+        if kind == "c":
+            raise TypeError(f"`{name}` returned complex numbers. Take .real, .imag or abs.")
+
+
+def _check_honoured(solver: Solver, problem: FlatProblem) -> None:
+    traits = solver.traits()
+    constrained = "InteriorPoint, or GeneralizedLagrangian if the functions are not smooth"
+    for name, kind, stated, honoured, cure in (
+        ("eq", "equality constraints", problem.num_eq, traits.equalities, constrained),
+        ("ineq", "inequality constraints", problem.num_ineq, traits.inequalities, constrained),
+        (
+            "integer",
+            "integer variables",
+            problem.integer is not None,
+            traits.integers,
+            "GeneticSearch",
+        ),
+    ):
+        if stated and not honoured:
+            raise ValueError(
+                f"{type(solver).__name__} cannot honour `{name}` ({kind}). Use {cure}."
+            )

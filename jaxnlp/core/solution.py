@@ -1,0 +1,129 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnlp.core.status import MESSAGES, Status
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers, each shaped like what it belongs to.
+
+    L = f - eq·c_eq - ineq·c_ineq - lower·(x - x_lower) - upper·(x_upper - x), where all but `eq`
+    are non-negative and f is the negated objective of a maximisation.
+    """
+
+    eq: Any = None
+    ineq: Any = None
+    lower: Any = None
+    upper: Any = None
+
+
+class Residuals(NamedTuple):
+    """The largest error in each optimality condition, in the user's units."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+
+class Stats(NamedTuple):
+    """The iterations taken, and the points at which the functions were evaluated."""
+
+    iterations: Array
+    evaluations: Array
+
+
+class History(NamedTuple):
+    """Row k holds iterate k, from the start at row 0. Rows after the last iterate are NaN."""
+
+    x: Any
+    value: Array
+    residuals: Residuals
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of a solve; in a batch, every array gains a leading axis.
+
+    Attributes:
+        x: the solution, shaped like `x0`. After a failure, the best point seen.
+        value: the objective at `x`, in the user's sense.
+        status: an integer that compares with `Status`.
+        multipliers: `.eq`, `.ineq`, `.lower` and `.upper`.
+        residuals: `.stationarity`, `.feasibility` and `.complementarity`.
+        stats: `.iterations` and `.evaluations`.
+        history: `.x`, `.value` and `.residuals` of each iterate if asked for, or else None.
+    """
+
+    x: Any
+    value: Array
+    status: Array
+    multipliers: Multipliers
+    residuals: Residuals
+    stats: Stats
+    history: History | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        concrete = all(
+            isinstance(leaf, (Array, np.ndarray, np.generic))
+            and not isinstance(leaf, jax.core.Tracer)
+            and getattr(leaf, "is_fully_addressable", True)
+            for leaf in leaves
+        )
+        if not (leaves and concrete and np.issubdtype(self.status.dtype, np.integer)):
+            return f"Solution(x={self.x}, value={self.value}, status={self.status}, ...)"
+        host = jax.device_get(self)
+        return "\n".join(_describe_batch(host) if np.ndim(host.status) else _describe_one(host))
+
+
+def _describe_one(solution: Solution) -> list[str]:
+    status = Status(int(solution.status))
+    with np.printoptions(precision=6, threshold=12, suppress=True):
+        x = jax.tree.map(lambda leaf: _Unquoted(leaf), solution.x)
+    residuals = ", ".join(f"{k} {v:.1e}" for k, v in solution.residuals._asdict().items())
+    iterations, evaluations = solution.stats
+    lines = [
+        f"Solution: {status.name} after {iterations} iterations ({evaluations} evaluations)",
+        f"  value      {solution.value:.8g}",
+        f"  x          {x}",
+        f"  residuals  {residuals}",
+    ]
+    return lines if status == Status.CONVERGED else [*lines, f"  {MESSAGES[status]}"]
+
+
+def _describe_batch(solution: Solution) -> list[str]:
+    status = np.asarray(solution.status)
+    solved = status == Status.CONVERGED
+    lines = [f"Solution: {solved.sum()} of {status.size} CONVERGED (batch shape {status.shape})"]
+    if solved.any():
+        for name, values in (("value", solution.value), ("iterations", solution.stats.iterations)):
+            low, median, high = np.percentile(np.asarray(values)[solved], [0, 50, 100])
+            lines.append(f"  {name:<10} min {low:.6g}, median {median:.6g}, max {high:.6g}")
+    for code in np.unique(status[~solved]):
+        failure = Status(int(code))
+        first = ", ".join(str(i) for i in np.argwhere(status == code)[0])
+        count = (status == code).sum()
+        lines.append(f"  {count} {failure.name} (first at [{first}]): {MESSAGES[failure]}")
+    return lines
+
+
+class _Unquoted:
+    """An array's text, which prints bare inside a container."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.text = str(array).replace("\n", "")
+
+    def __repr__(self) -> str:
+        return self.text

@@ -1,0 +1,1 @@
+"""Linear algebra that batches and lowers for every backend."""

@@ -1,0 +1,1 @@
+"""Minimisers under bounds, for use alone or as `inner=`."""
