@@ -103,3 +103,14 @@ def steer(stages: int = 20) -> Workload:
     problem = jaxnlp.Problem(cost, eq=dynamics, ineq=clearance, lower=-limit, upper=limit)
     low, high = (-4, -1, -0.5, -2, -0.4), (-3, 1, 0.5, -1.5, 0.4)
     return Workload("steer", problem, 1_000, low, high, standing_still)
+
+
+def valley(size: int) -> Workload:
+    """A chain of Rosenbrock's valleys, with bounds alone, whose floor lies at x = p."""
+
+    def height(x: jax.Array, p: jax.Array) -> jax.Array:
+        shifted = x - p + 1
+        return jnp.sum(100 * (shifted[1:] - shifted[:-1] ** 2) ** 2 + (1 - shifted[:-1]) ** 2)
+
+    problem = jaxnlp.Problem(height, lower=-2.0, upper=2.0)
+    return Workload("valley", problem, 1_000, (0.5,) * size, (1.5,) * size, jnp.zeros_like)
