@@ -20,12 +20,6 @@ KKT_POINTS = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def double_precision():
-    with jax.enable_x64(True):
-        yield
-
-
 def parts(problem):
     return {key: f for key in ("objective", "eq", "ineq") if (f := getattr(problem, key))}
 
@@ -208,6 +202,8 @@ def test_entries_are_shared_and_read_only():
         entry.optimum = 0.0
     with pytest.raises(ValueError, match="read-only"):
         entry.x0[0] = 0.0
+    with pytest.raises(ValueError, match="read-only"):
+        problems.get("cheung_batch").problem.lower[0] = 0.0
     with pytest.raises(TypeError):
         entry.settings["initial_penalty"] = 2.0
 

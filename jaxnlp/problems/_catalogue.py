@@ -46,7 +46,7 @@ def get(name: str) -> Entry:
 
 
 def find(*tags: str) -> list[Entry]:
-    """Return the entries that have all of `tags`, in the papers' order; with no tag, all entries.
+    """Return the entries that have all of `tags`, grouped by source; with no tag, all entries.
 
     Raises:
         ValueError: if a tag is unknown; the message lists the known ones.

@@ -76,6 +76,9 @@ def define(
         "infeasible": optimum is None,
         "multimodal": len(local_optima) > 0,
     }
+    for array in (problem.lower, problem.upper, problem.integer):
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
     return Entry(
         name=name,
         problem=problem,
