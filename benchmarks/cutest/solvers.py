@@ -27,6 +27,7 @@ IPOPT_STATUSES = {
 SLSQP_OPTIONS = {"ftol": 1e-10, "maxiter": 1000}
 SLSQP_STATUSES = {
     0: "CONVERGED",
+    3: "SUBPROBLEM_FAILED",
     4: "INCOMPATIBLE",
     5: "SINGULAR",
     6: "SINGULAR",
