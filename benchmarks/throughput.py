@@ -71,7 +71,7 @@ def time_batch(
     with precision(dtype):
         timing = measure(solve, *workload.sample(count, dtype), repeats=repeats)
         found = jax.device_get(timing.result)
-        members = map(np.asarray, (found.success, found.value, found.stats.iterations))
+        members = np.asarray(found.success), found.value, found.stats.iterations
         return Throughput(
             *members, timing.seconds, timing.compile_seconds, timing.memory_bytes, found
         )

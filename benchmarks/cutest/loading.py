@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
@@ -44,7 +45,7 @@ class Case:
     best: float | None
 
     @cached_property
-    def problem(self) -> "jaxnlp.Problem":
+    def problem(self) -> jaxnlp.Problem:
         """The case as `jaxnlp.solve` takes it, with no `args`."""
         lower, upper = (side if np.isfinite(side).any() else None for side in self.bounds)
         return jaxnlp.Problem(self.objective, eq=self.eq, ineq=self.ineq, lower=lower, upper=upper)
@@ -104,7 +105,7 @@ def _traced(function: Function, x0: np.ndarray) -> Function | None:
         traced = jax.make_jaxpr(lambda x: function(x).astype(x0.dtype))(x0)
     if traced.out_avals[0].size == 0:
         return None
-    return lambda x: jax.core.eval_jaxpr(traced.jaxpr, traced.consts, x)[0]
+    return lambda x: eval_jaxpr(traced.jaxpr, traced.consts, x)[0]
 
 
 def load(name: str, dtype: DTypeLike = np.float64) -> Case:

@@ -108,7 +108,7 @@ def prepare_ipopt(derivatives: Derivatives) -> Solve:
             m,
             np.zeros(m),
             np.repeat([0, np.inf], [equalities, inequalities]),
-            tuple(np.indices((m, n)).reshape(2, -1)),
+            np.divmod(np.arange(m * n), n),
             triangle,
             lambda x: at(x).value,
             filling(lambda x: at(x).gradient),
