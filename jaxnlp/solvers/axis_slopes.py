@@ -1,0 +1,37 @@
+"""Slopes from values alone, for the solvers that never differentiate."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.solution import Multipliers
+
+
+def axis_slopes(problem: FlatProblem, x: Array, relative_step: float) -> tuple[Array, Array]:
+    """One-sided difference quotients of the objective (n) and constraints (n × m): n + 1 points.
+
+    Each step goes towards the farther bound. A slope that cannot be measured is zero.
+    """
+    steps = relative_step * jnp.maximum(jnp.abs(x), 1)
+    ends = problem.clip(x + jnp.where(problem.upper - x >= x - problem.lower, steps, -steps))
+    points = jnp.where(jnp.eye(x.size + 1, x.size, dtype=bool), ends[None, :], x[None, :])
+    objectives, constraints = jax.vmap(problem.functions)(points)
+    values = jnp.column_stack([objectives, constraints])
+    slopes = (values[:-1] - values[-1:]) / (ends - x)[:, None]
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    return slopes[:, 0], slopes[:, 1:]
+
+
+def with_bound_multipliers(problem: FlatProblem, x: Array, multipliers: Multipliers) -> Multipliers:
+    """Give each bound that x has reached the slope of the Lagrangian against it: n + 1 points."""
+    step = math.sqrt(jnp.finfo(problem.dtype).eps)
+    objective, constraints = axis_slopes(problem, x, step)
+    slope = objective - constraints @ jnp.concatenate([multipliers.eq, multipliers.ineq])
+    near = step * jnp.maximum(jnp.abs(x), 1)
+    return multipliers._replace(
+        lower=jnp.where(x - problem.lower <= near, jnp.maximum(slope, 0), 0),
+        upper=jnp.where(problem.upper - x <= near, jnp.maximum(-slope, 0), 0),
+    )
