@@ -97,7 +97,7 @@ def line_search(
         x = problem.clip(jnp.where(t >= stops, wall, start.x + t * direction))
         trial = sample_at(problem, x)
         slope = trial.gradient @ jnp.where(t > stops, 0, direction)
-        change, by_slopes = _change(start, trial)
+        change, by_slopes = change_between(start, trial)
         wanted = SUFFICIENT_DECREASE * jnp.minimum(start.gradient @ (x - start.x), 0)
         lower = trial.finite & (change <= wanted) & (by_slopes | (change <= state.low.change))
         # The minimum may be a corner of the path, where the slope never vanishes.
@@ -141,7 +141,7 @@ def resolution(x: Array) -> Array:
     return float(jnp.finfo(x.dtype).eps) * (jnp.abs(x) + 1e-3 * max_norm(x))
 
 
-def _change(start: Sample, trial: Sample) -> tuple[Array, Array]:
+def change_between(start: Sample, trial: Sample) -> tuple[Array, Array]:
     """The change in the objective, and whether it was taken from the slopes.
 
     Close to a minimum, rounding swamps a difference of values while the trapezium rule is all

@@ -16,6 +16,7 @@ from jaxnlp.solvers.minimizers.descent import (
     free_variables,
     secant_pair,
 )
+from jaxnlp.solvers.options import check_choice, check_range
 
 # DFP recovers slowly from an inexact search; the other two hardly need a search.
 _SEARCH_ACCURACY = {"dfp": 0.05, "fletcher": 0.7, "bfgs": 0.7}
@@ -45,12 +46,8 @@ class FletcherPowell(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.update not in _SEARCH_ACCURACY:
-            raise ValueError(f'`update` must be "dfp", "fletcher" or "bfgs", not {self.update!r}.')
-        if self.search_accuracy is not None and not 0 < self.search_accuracy < 1:
-            raise ValueError(
-                f"`search_accuracy` must be between 0 and 1, or None, not {self.search_accuracy!r}."
-            )
+        check_choice(self, "update", _SEARCH_ACCURACY)
+        check_range(self, "search_accuracy", 0, 1, optional=True)
 
     def traits(self) -> Traits:
         return Traits(equalities=False, inequalities=False)
