@@ -1,0 +1,142 @@
+"""Which entries of a derivative can be other than zero, for any input.
+
+The directional derivative is traced, and the direction is followed through it. Custom derivative
+rules are thus honoured, and whatever is not a constant when tracing may take any value.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+from scipy import sparse
+
+from jaxnlp.sparse.facts import Facts, Links, NoStructure, either, identity, is_numeric, joined
+from jaxnlp.sparse.rules import EXACT_RULES, SUPPORT_RULES
+from jaxnlp.sparse.scans import follow_scan
+
+# The primitives that only call a function, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+# Constant operands do not make these constant, or they cannot run on their own.
+_NEVER_RUN = {"pure_callback", "ffi_call", "platform_index", "axis_index", "shard_map", "psum"}
+
+
+def jacobian_pattern(function: Callable[..., Array], x: Any, *others: Any) -> Links:
+    """The pattern of the Jacobian of the vector `function(x, *others)` in the vector x.
+
+    Only the shapes and dtypes of the arguments matter.
+    """
+
+    def derivative(direction: Array, x: Array, *others: Any) -> Array:
+        return jax.jvp(lambda x: function(x, *others), (x,), (direction,))[1]
+
+    traced = jax.make_jaxpr(derivative)(x, x, *others)
+    live = ClosedJaxpr(dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0], traced.consts)
+    inputs = [Facts.unknown(x, identity(x.size)), *map(Facts.unknown, traced.in_avals[1:])]
+    with np.errstate(all="ignore"):
+        (result,) = follow(live, inputs)
+    if result.reads is None:
+        return sparse.csr_array((result.size, x.size), dtype=bool)
+    return result.reads.sorted_indices()
+
+
+def follow(function: Any, inputs: Sequence[Facts]) -> list[Facts]:
+    """The facts of the results of a jaxpr, open or closed."""
+    jaxpr = getattr(function, "jaxpr", function)
+    constants = map(_facts_of, getattr(function, "consts", ()))
+    facts = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+    last_use = {id(atom): eqn for eqn in jaxpr.eqns for atom in eqn.invars}
+    last_use |= {id(atom): None for atom in jaxpr.outvars}
+
+    def read(atom: Any) -> Facts:
+        if isinstance(atom, Literal):
+            return _facts_of(np.asarray(atom.val, atom.aval.dtype))
+        return facts[atom]
+
+    for eqn in jaxpr.eqns:
+        facts.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars))), strict=True))
+        for atom in eqn.invars:
+            if not isinstance(atom, Literal) and last_use[id(atom)] is eqn:
+                facts.pop(atom, None)
+    return list(map(read, jaxpr.outvars))
+
+
+def _facts_of(constant: Any) -> Facts:
+    aval = jax.typeof(constant)
+    if isinstance(constant, jax.core.Tracer | jax.Ref) or not is_numeric(aval):
+        return Facts.unknown(aval)
+    return Facts.constant(np.asarray(constant, aval.dtype))
+
+
+def _apply(eqn: JaxprEqn, operands: list[Facts]) -> list[Facts]:
+    name, params = eqn.primitive.name, eqn.params
+    outs: list[Any] = [var.aval for var in eqn.outvars]
+    if any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in eqn.invars):
+        raise NoStructure("it uses mutable arrays, which hide what depends on what")
+    if name in _CALLS:
+        return follow(params[_CALLS[name]], operands)
+    if name == "cond":
+        return _follow_cond(params["branches"], *operands)
+
+    numeric = all(is_numeric(atom.aval) for atom in (*eqn.invars, *eqn.outvars))
+    empty = any(0 in array.shape for array in (*outs, *operands[:1])) if numeric else False
+    constant = numeric and all(operand.known.all() for operand in operands)
+    result = None
+    if numeric and outs and all(out.size == 0 for out in outs):
+        result = [Facts.unknown(out) for out in outs]
+    elif numeric and name in EXACT_RULES and not (empty and name == "gather"):
+        result = EXACT_RULES[name](outs[0], *operands, **params)
+    elif constant and not eqn.effects and name not in _NEVER_RUN:
+        result = _run(eqn, operands)
+    elif name == "scan":
+        result = follow_scan(follow, outs, operands, **params)
+    elif name == "custom_linear_solve":
+        result = _follow_linear_solve(operands, **params)
+    elif numeric and name in SUPPORT_RULES:
+        result = SUPPORT_RULES[name](outs[0], *operands, **params)
+    if result is None:
+        return _assume_the_worst(outs, operands)
+    return [result] if isinstance(result, Facts) else result
+
+
+def _run(eqn: JaxprEqn, operands: list[Facts]) -> list[Facts]:
+    """Work out a constant."""
+    with jax.ensure_compile_time_eval():
+        result = eqn.primitive.bind(*(operand.numbers for operand in operands), **eqn.params)
+    return list(map(_facts_of, result if eqn.primitive.multiple_results else [result]))
+
+
+def _assume_the_worst(outs: list[Any], operands: list[Facts]) -> list[Facts]:
+    """Every entry of every result may depend on every entry of every operand."""
+    varying = [operand for operand in operands if operand.reads is not None]
+    if not varying:
+        return [Facts.unknown(out) for out in outs]
+    source, one_pool = joined(varying), np.zeros((), int)
+    return [
+        Facts.unknown(
+            out, source.pooled(one_pool, one_pool, out).reads if is_numeric(out) else None
+        )
+        for out in outs
+    ]
+
+
+def _follow_cond(branches: Sequence[Any], index: Facts, *operands: Facts) -> list[Facts]:
+    if index.known:
+        return follow(branches[int(index.numbers.clip(0, len(branches) - 1))], operands)
+    results = [follow(branch, operands) for branch in branches]
+    return [either(cases) for cases in zip(*results, strict=True)]
+
+
+def _follow_linear_solve(operands: list[Facts], *, const_lengths: Any, jaxprs: Any) -> list[Facts]:
+    start = const_lengths.matvec + const_lengths.vecmat
+    constants = operands[start : start + const_lengths.solve]
+    return follow(jaxprs.solve, constants + operands[sum(const_lengths) :])
