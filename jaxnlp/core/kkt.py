@@ -15,7 +15,7 @@ from jax import Array
 from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers, Residuals
-from jaxnlp.linalg.dense import magnitudes, max_norm
+from jaxnlp.linalg.dense import finite_part, magnitudes, max_norm
 
 ROUNDING_ULPS = 4  # the error that a short sum of products collects
 ROUNDING_LIMIT = 1e-3  # rounding excuses no more than this: beyond it the dtype is too coarse
@@ -47,7 +47,7 @@ class Assessment(NamedTuple):
 def reference(start: Linearization) -> Reference:
     """The sizes at the start; one that is not finite says nothing and counts as zero."""
     rows = jnp.maximum(start.jacobian.row_norms(), jnp.abs(start.constraints))
-    return Reference(max_norm(_finite_part(start.gradient)), _finite_part(rows))
+    return Reference(max_norm(finite_part(start.gradient)), finite_part(rows))
 
 
 def reference_at(problem: FlatProblem, x0: Array) -> Reference:
@@ -81,7 +81,7 @@ def check(
 
     is_eq = np.arange(y.size) < num_eq
     violations = jnp.where(is_eq, jnp.abs(point.constraints), jnp.maximum(-point.constraints, 0))
-    row_noise = _finite_part(ulps * jacobian_sizes.dot(jnp.abs(x)))
+    row_noise = finite_part(ulps * jacobian_sizes.dot(jnp.abs(x)))
     row_scales = jnp.minimum(jnp.maximum(start.rows, point.jacobian.row_norms()), 1)
     row_tol = tol * jnp.where(start.rows > 0, row_scales, 1)
     feasible = jnp.all(violations <= row_tol + jnp.minimum(row_noise, ROUNDING_LIMIT))
@@ -94,7 +94,7 @@ def check(
     scale = jnp.maximum(floor, slope)
     imbalance = gradient - point.jacobian.transpose_dot(y) - multipliers.lower + multipliers.upper
     imbalance = jnp.where(fixed, 0, jnp.abs(imbalance))
-    noise = ulps * _finite_part(curvature.times_x + jacobian_sizes.transpose_dot(jnp.abs(y)))
+    noise = ulps * finite_part(curvature.times_x + jacobian_sizes.transpose_dot(jnp.abs(y)))
     excess = imbalance - jnp.minimum(
         noise, jnp.maximum(ROUNDING_LIMIT * scale, ulps * start.gradient)
     )
@@ -108,16 +108,25 @@ def check(
         pairs.append((multipliers.lower, x - problem.lower, ulps * jnp.abs(x)))
     if problem.has_upper:
         pairs.append((multipliers.upper, problem.upper - x, ulps * jnp.abs(x)))
-    gap_tol = tol * jnp.maximum(floor, jnp.minimum(slope, jnp.abs(point.objective)))
+    gap_tol = gap_tolerance(problem, point._replace(gradient=gradient), start, curvature)
     complementarity, complementary = jnp.zeros((), x.dtype), jnp.asarray(True)
     for z, gap, gap_noise in pairs:
         products = jnp.where((z == 0) | (gap == 0), 0, z * jnp.abs(gap))
         complementarity = jnp.maximum(complementarity, max_norm(products))
-        complementary &= jnp.all((z >= 0) & (products <= gap_tol + _finite_part(z * gap_noise)))
+        complementary &= jnp.all((z >= 0) & (products <= gap_tol + finite_part(z * gap_noise)))
 
     residuals = Residuals(max_norm(imbalance), max_norm(violations), complementarity)
     finite = jnp.isfinite(point.objective) & jnp.isfinite(slope + max_norm(lengths))
     return Assessment(residuals, feasible, finite & feasible & stationary & complementary)
+
+
+def gap_tolerance(
+    problem: FlatProblem, point: Linearization, start: Reference, curvature: Curvature
+) -> Array:
+    """The largest product of a multiplier and its constraint's value that passes."""
+    slope = max_norm(point.gradient)
+    floor = _objective_floor(start.gradient, slope, curvature.norm)
+    return problem.tol * jnp.maximum(floor, jnp.minimum(slope, jnp.abs(point.objective)))
 
 
 def complete_multipliers(
@@ -157,7 +166,7 @@ def _probe_curvature(problem: FlatProblem, x: Array, y: Array) -> Curvature:
     alternating = np.where(np.arange(x.size) % 2, -probe, probe)
     directions = jnp.stack([probe, probe * x, alternating * x])
     products = jax.vmap(lambda v: jax.jvp(jax.grad(lagrangian), (x,), (v,))[1])(directions)
-    sizes = _finite_part(jnp.abs(products))
+    sizes = finite_part(jnp.abs(products))
     return Curvature(max_norm(sizes[0]), jnp.maximum(sizes[1], sizes[2]))
 
 
@@ -165,7 +174,3 @@ def _objective_floor(start_slope: Array, slope: Array, curvature: Array) -> Arra
     """The least scale for the gradient: 1, unless the objective is smaller than that throughout."""
     seen = jnp.maximum(start_slope, slope)
     return jnp.where(seen > 0, jnp.minimum(jnp.maximum(seen, curvature), 1), 1)
-
-
-def _finite_part(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)

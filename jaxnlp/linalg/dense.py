@@ -43,6 +43,11 @@ def max_norm(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
 
 
+def finite_part(values: Array) -> Array:
+    """The values, with zero for any that is not finite."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 class DenseMatrix(NamedTuple):
     """A `Matrix` stored whole."""
 

@@ -1,0 +1,66 @@
+"""Saddle-point systems, solved through one Cholesky factorisation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnlp.linalg.cholesky import Factor
+from jaxnlp.linalg.dense import Matrix
+
+POWER = 0.5
+REFINE = 1
+
+
+class CondensedSystem(NamedTuple):
+    """The factorised system
+
+        (H + diag(shift)) dx - Jᵀ dy = a
+        J dx + diag(compliance) dy   = b
+
+    for compliance >= 0. A small ε is added to the compliance so that dy can be eliminated, which
+    also copes with dependent rows; refinement then takes the error that ε made back out.
+    """
+
+    cholesky: Factor
+    jacobian: Matrix
+    weights: Array
+    epsilon: Array
+
+    @classmethod
+    def factor(
+        cls,
+        factorise: Callable[[Matrix, Matrix, Array, Array], Factor],
+        hessian: Matrix,
+        jacobian: Matrix,
+        shift: Array,
+        compliance: Array,
+        typical: Array,
+    ) -> "CondensedSystem":
+        """Factorise. `typical` is the curvature to assume of a variable that shows less."""
+        limits = jnp.finfo(shift.dtype)
+        # ε is a fixed fraction of the diagonal of J W⁻¹ Jᵀ, whatever the scale of rows or
+        # variables. √eps balances the error of the step against the rounding that 1 / ε causes.
+        curvature = jnp.maximum(jnp.abs(hessian.diagonal()), typical) + shift
+        schur = jacobian.with_entries(jacobian.entries**2).dot(1 / curvature)
+        epsilon = float(limits.eps) ** POWER * jnp.where(schur > float(limits.tiny) ** 0.75, schur, 1)
+        weights = 1 / (compliance + epsilon)
+        return cls(factorise(hessian, jacobian, weights, shift), jacobian, weights, epsilon)
+
+    @property
+    def positive(self) -> Array:
+        """Whether the system has the inertia of a strict minimum."""
+        return self.cholesky.positive
+
+    def solve_regularised(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """(dx, dy) with ε left in."""
+        dx = self.cholesky.solve(a + self.jacobian.transpose_dot(self.weights * b))
+        return dx, self.weights * (b - self.jacobian.dot(dx))
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """(dx, dy) after one proximal step, which squares the error that ε causes."""
+        dx, dy = self.solve_regularised(a, b)
+        for _ in range(REFINE):
+            dx, dy = self.solve_regularised(a, b + self.epsilon * dy)
+        return dx, dy

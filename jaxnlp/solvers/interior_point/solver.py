@@ -1,0 +1,57 @@
+"""The `InteriorPoint` solver."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from jaxnlp.core.algebra import Algebra
+from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.solution import Multipliers
+from jaxnlp.core.solver import Iterate, Solver, Traits
+from jaxnlp.solvers.interior_point.step import State, init, step
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint(Solver):
+    """The default solver: a primal-dual Newton method for smooth problems.
+
+    It takes equalities, inequalities and bounds, nonconvex problems and infeasible starts, scales
+    the problem itself, and detects infeasible and unbounded problems.
+
+    Args:
+        tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most accepted steps.
+        sparse: find the sparsity of the derivatives and factorise in time linear in the number
+            of variables. It needs the `sparse` extra.
+    """
+
+    sparse: bool = False
+
+    def traits(self) -> Traits:
+        # Line-search trials and inertia corrections are passes of the one loop.
+        return Traits(passes_per_iteration=20, lazy_start=True)
+
+    def algebra(self, problem: FlatProblem) -> Algebra:
+        if not self.sparse:
+            return super().algebra(problem)
+        from jaxnlp.sparse import sparse_algebra
+
+        return sparse_algebra(problem)
+
+    def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> State:
+        return init(problem, x0, multipliers)
+
+    def step(self, problem: FlatProblem, state: State) -> State:
+        return step(problem, state)
+
+    def report(self, problem: FlatProblem, state: State) -> Iterate:
+        return Iterate(
+            x=state.point.x,
+            multipliers=state.multipliers,
+            value=state.merit.objective,
+            violation=state.violation,
+            status=state.status,
+            iterations=state.iterations,
+            evaluations=state.evaluations,
+            assessment=state.assessment,
+        )
