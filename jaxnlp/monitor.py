@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core import loop
-from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.program import Program
+from jaxnlp.core.program import Program, Task
 from jaxnlp.core.solution import History, Residuals
 from jaxnlp.core.solver import Solver
 
@@ -51,10 +50,9 @@ class Monitor:
     def active(self) -> bool:
         return self.history or self.verbose or self.callback is not None
 
-    def start(
-        self, program: Program, solver: Solver, problem: FlatProblem, x0: Array, state: Any
-    ) -> Watched:
-        run = loop.start(solver, problem, state)
+    def start(self, program: Program, solver: Solver, task: Task) -> Watched:
+        problem, x0, _ = task
+        run = loop.start(solver, problem, solver.init(*task))
         if not self.active:
             return Watched(run, None, None)
         history = None
@@ -65,29 +63,21 @@ class Monitor:
         watched = Watched(run, history, jnp.full((), -1, jnp.int32))
         if solver.traits().lazy_start:
             return watched
-        return self._record(program, solver, problem, x0, watched, jnp.asarray(True))
+        return self._record(program, solver, task, watched, jnp.asarray(True))
 
-    def advance(
-        self, program: Program, solver: Solver, problem: FlatProblem, x0: Array, watched: Watched
-    ) -> Watched:
-        advanced = watched._replace(run=loop.advance(solver, problem, watched.run))
+    def advance(self, program: Program, solver: Solver, task: Task, watched: Watched) -> Watched:
+        advanced = watched._replace(run=loop.advance(solver, task.problem, watched.run))
         if not self.active:
             return advanced
         # Under vmap a finished member still passes through here, and must stay silent.
-        return self._record(program, solver, problem, x0, advanced, watched.run.running)
+        return self._record(program, solver, task, advanced, watched.run.running)
 
     def _record(
-        self,
-        program: Program,
-        solver: Solver,
-        problem: FlatProblem,
-        x0: Array,
-        watched: Watched,
-        live: Array,
+        self, program: Program, solver: Solver, task: Task, watched: Watched, live: Array
     ) -> Watched:
         progress = watched.run.progress
         iteration = progress.stats.iterations
-        point = loop.judge_of(solver, problem, x0)(progress.last)
+        point = loop.judge_of(solver, task.problem, task.x0)(progress.last)
         assert point.assessment is not None
         row = History(point.x, point.value, point.assessment.residuals)
         history = watched.history

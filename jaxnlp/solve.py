@@ -9,11 +9,14 @@ from jax import lax
 from jaxnlp.core import loop
 from jaxnlp.core.inputs import NO_ARGS, check_call, read_statement
 from jaxnlp.core.problem import Problem
-from jaxnlp.core.program import Program
+from jaxnlp.core.program import Parameters, Program
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import jit_numbers
+from jaxnlp.core.varying import as_if_uniform, trace_unchecked
 from jaxnlp.monitor import Monitor
+from jaxnlp.sensitivity import differentiable
+from jaxnlp.solvers.interior_point import InteriorPoint
 
 
 def solve(
@@ -43,10 +46,7 @@ def solve(
     Returns:
         A `Solution`. A numerical failure is its `status`, never an exception.
     """
-    if solver is None:
-        from jaxnlp.solvers.interior_point import InteriorPoint
-
-        solver = InteriorPoint()
+    solver = InteriorPoint() if solver is None else solver
     check_call(solver, x0, multipliers)
     monitor = Monitor(bool(history), bool(verbose), callback)
     return _solve((read_statement(problem, x0), solver, monitor, x0, args, multipliers))
@@ -55,20 +55,20 @@ def solve(
 @jit_numbers
 def _solve(call: Any) -> Solution:
     statement, solver, monitor, x0, args, multipliers = call
-    with jax.default_matmul_precision("highest"):
-        program = Program(statement, solver, x0, args)
-        x0 = program.variables.flatten(x0, program.dtype)
-        multipliers = program.flatten_multipliers(multipliers)
+
+    def run(solver: Solver, x0: Any, multipliers: Any, parameters: Parameters) -> Solution:
         # The derivative comes from the KKT conditions, never from the iterations.
-        solver, x0, multipliers, frozen = lax.stop_gradient(
-            (solver, x0, multipliers, program.parameters)
-        )
-        problem = program.bind(frozen)
-        x0 = problem.clip(x0)
+        solver, x0, multipliers, frozen = lax.stop_gradient((solver, x0, multipliers, parameters))
+        task = program.task(frozen, x0, multipliers)
         watched = lax.while_loop(
             lambda watched: watched.run.running,
-            lambda watched: monitor.advance(program, solver, problem, x0, watched),
-            monitor.start(program, solver, problem, x0, solver.init(problem, x0, multipliers)),
+            lambda watched: monitor.advance(program, solver, task, watched),
+            monitor.start(program, solver, task),
         )
-        outcome = loop.verdict(solver, problem, x0, watched.run.progress)
+        outcome = loop.verdict(solver, task.problem, task.x0, watched.run.progress)
+        outcome = differentiable(program, parameters, outcome, solver.traits().own_test)
         return program.solution(outcome, watched.history)
+
+    with jax.default_matmul_precision("highest"):
+        program = trace_unchecked(lambda: Program(statement, solver, x0, args))
+        return as_if_uniform(run, solver, x0, multipliers, program.parameters)

@@ -1,5 +1,7 @@
 """Reading the user's start and bounds, with the errors that need no tracing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +13,13 @@ from jaxnlp.core.problem import Problem
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import is_numeric
+
+_TRACING_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
 
 
 @jax.tree_util.register_static
@@ -90,6 +99,38 @@ def check_call(solver: Any, x0: Any, multipliers: Any) -> None:
         raise ValueError("`x0` holds no variables. Give the start as an array or a pytree of them.")
     if multipliers is not None and not isinstance(multipliers, Multipliers):
         raise TypeError("`multipliers` must be the `.multipliers` of an earlier Solution.")
+
+
+@contextmanager
+def traceable(name: str) -> Iterator[None]:
+    """Turn JAX's complaint about a user's function into one that says what to change."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        # NumPy reports an assignment into one of its arrays as a ValueError of its own.
+        if not any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
+            raise
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX. Replace numpy and math with jax.numpy "
+            "(import jax.numpy as jnp), `if` on a value with jnp.where, and `a[i] = v` with "
+            "`a = a.at[i].set(v)`. Numbers in `args` are traced too, so bind a size or a flag "
+            "with functools.partial. For code that cannot change, wrap it in jax.pure_callback "
+            "and use a derivative-free solver such as GeneralizedLagrangian."
+        ) from error
+
+
+def check_real(name: str, result: Any) -> None:
+    """Refuse a function's result unless it is made of real numbers."""
+    if result is None:
+        raise TypeError(f"`{name}` returned None. Add the missing `return`.")
+    for leaf in jax.tree.leaves(result):
+        kind = np.dtype(jnp.result_type(leaf)).kind
+        if kind == "b":
+            raise TypeError(
+                f"`{name}` returned booleans. Return a difference: a - b for a == b or a >= b."
+            )
+        if kind == "c":
+            raise TypeError(f"`{name}` returned complex numbers. Take .real, .imag or abs.")
 
 
 def working_dtype(x0: Any) -> np.dtype:

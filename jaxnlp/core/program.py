@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, subjaxprs
 
 from jaxnlp.core.algebra import Algebra, DenseAlgebra
 from jaxnlp.core.flat import FlatProblem, Values
-from jaxnlp.core.inputs import NO_ARGS, Statement, spread, working_dtype
+from jaxnlp.core.inputs import NO_ARGS, Statement, check_real, spread, traceable, working_dtype
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.solution import History, Multipliers, Solution
 from jaxnlp.core.solver import Solver, tolerance
@@ -19,18 +20,20 @@ from jaxnlp.core.trees import Layout, Skeleton
 # n (n + m) numbers: 400 MB a matrix in float64, and a solve holds several.
 DENSE_LIMIT = 50_000_000
 
-_TRACING_ERRORS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerBoolConversionError,
-    jax.errors.ConcretizationTypeError,
-)
-
 
 class Parameters(NamedTuple):
     """Every traced value that a problem depends on, so that none escapes differentiation."""
 
     args: list[Any]
     captured: tuple[list[Any], list[Any]]
+
+
+class Task(NamedTuple):
+    """One member's flat problem, its start within the bounds, and its warm start."""
+
+    problem: FlatProblem
+    x0: Array
+    multipliers: Multipliers | None
 
 
 class Program:
@@ -48,8 +51,9 @@ class Program:
         self.equalities = self.inequalities = Layout.of(None)
 
         x = self.variables.flatten(x0, self.dtype)
-        self._evaluate, in_functions = _hoist(self._trace_values, x, numbers)
-        self._bounds, in_bounds = _hoist(self._trace_bounds, x, numbers)
+        traced = jax.make_jaxpr(self._trace_values)(x, numbers)
+        self._evaluate, in_functions = _hoist(traced)
+        self._bounds, in_bounds = _hoist(jax.make_jaxpr(self._trace_bounds)(x, numbers))
         self.parameters = Parameters(numbers, (in_functions, in_bounds))
 
         self.algebra: Algebra = DenseAlgebra()
@@ -61,6 +65,8 @@ class Program:
             self.footprint = problem.size * (1 + problem.num_eq + problem.num_ineq)
         elif isinstance(self.algebra, DenseAlgebra):
             check_dense_size(problem, type(solver).__name__)
+        # A model of few variables may still make large arrays, once for each tangent.
+        self.footprint = max(self.footprint, _largest_array(traced.jaxpr) * min(problem.size, 8))
 
     def bind(self, parameters: Parameters) -> FlatProblem:
         """The flat problem of one member."""
@@ -81,11 +87,17 @@ class Program:
             algebra=self.algebra,
         )
 
+    def task(self, parameters: Parameters, x0: Any, multipliers: Multipliers | None) -> Task:
+        """What a solver is given, from one member's inputs in the user's shapes."""
+        problem = self.bind(parameters)
+        x0 = problem.clip(self.variables.flatten(x0, self.dtype))
+        return Task(problem, x0, self._flatten_multipliers(multipliers))
+
     @property
     def multiplier_layouts(self) -> Multipliers:
         return Multipliers(self.equalities, self.inequalities, self.variables, self.variables)
 
-    def flatten_multipliers(self, multipliers: Multipliers | None) -> Multipliers | None:
+    def _flatten_multipliers(self, multipliers: Multipliers | None) -> Multipliers | None:
         """One member's warm start, flat; a part that is None counts as zero."""
         if multipliers is None:
             return None
@@ -126,14 +138,8 @@ class Program:
     def _call(self, name: str, leading: tuple[Any, ...], numbers: list[Any]) -> Any:
         function, args = getattr(self._statement, name), self._args.fill(numbers)
         try:
-            return function(*leading) if args is NO_ARGS else function(*leading, args)
-        except _TRACING_ERRORS as error:
-            raise TypeError(
-                f"`{name}` cannot be traced by JAX. Replace numpy and math with jax.numpy "
-                "(import jax.numpy as jnp), `if` on a value with jnp.where, and `a[i] = v` with "
-                "`a = a.at[i].set(v)`. For code that cannot change, wrap it in jax.pure_callback "
-                "and use a derivative-free solver such as GeneralizedLagrangian."
-            ) from error
+            with traceable(name):
+                return function(*leading) if args is NO_ARGS else function(*leading, args)
         except TypeError as error:
             if "positional argument" in str(error):
                 given = "without `args`, since none" if args is NO_ARGS else "with `args`, since it"
@@ -143,7 +149,7 @@ class Program:
     def _trace_values(self, x: Array, numbers: list[Any]) -> tuple[Array, Array, Array]:
         leading = (self.variables.unflatten(x),)
         objective = self._call("objective", leading, numbers)
-        _check_real("objective", objective)
+        check_real("objective", objective)
         if not jax.tree_util.all_leaves([objective]) or np.size(objective) != 1:
             raise ValueError(
                 f"`objective` must return a scalar, but returned {Layout.of(objective)}. "
@@ -154,7 +160,7 @@ class Program:
             stated = getattr(self._statement, name) is not None
             rows.append(self._call(name, leading, numbers) if stated else None)
             if stated:
-                _check_real(name, rows[-1])
+                check_real(name, rows[-1])
         self.equalities, self.inequalities = Layout.of(rows[0]), Layout.of(rows[1])
         ineq = self.inequalities.flatten(rows[1], self.dtype)
         objective = jnp.asarray(objective, self.dtype).reshape(())
@@ -189,9 +195,14 @@ def check_dense_size(problem: FlatProblem, user: str) -> None:
         )
 
 
-def _hoist(function: Callable[..., Any], *inputs: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """Trace a function, and make the traced values that it captures its first argument."""
-    closed = jax.make_jaxpr(function)(*inputs)
+def _largest_array(jaxpr: Jaxpr) -> int:
+    """The size of the largest value that a traced function makes."""
+    made = [getattr(var.aval, "size", 0) for equation in jaxpr.eqns for var in equation.outvars]
+    return max([0, *made, *map(_largest_array, subjaxprs(jaxpr))])
+
+
+def _hoist(closed: ClosedJaxpr) -> tuple[Callable[..., Any], list[Any]]:
+    """A traced function whose first argument is the traced values that it captured, and those."""
     jaxpr = closed.jaxpr
     fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
 
@@ -201,19 +212,6 @@ def _hoist(function: Callable[..., Any], *inputs: Any) -> tuple[Callable[..., An
         return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs))
 
     return evaluate, [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
-
-
-def _check_real(name: str, result: Any) -> None:
-    if result is None:
-        raise TypeError(f"`{name}` returned None. Add the missing `return`.")
-    for leaf in jax.tree.leaves(result):
-        kind = np.dtype(jnp.result_type(leaf)).kind
-        if kind == "b":
-            raise TypeError(
-                f"`{name}` returned booleans. Return a difference: a - b for a == b or a >= b."
-            )
-        if kind == "c":
-            raise TypeError(f"`{name}` returned complex numbers. Take .real, .imag or abs.")
 
 
 def _check_honoured(solver: Solver, problem: FlatProblem) -> None:

@@ -1,0 +1,136 @@
+"""Reading a batch: which inputs have a row for each member, and which all of them share."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnlp.core.inputs import NO_ARGS
+from jaxnlp.core.solution import Multipliers
+from jaxnlp.core.trees import Layout, is_numeric
+
+
+def read_axes(x0: Any, args: Any, in_axes: Any) -> tuple[tuple[int | None, ...], int]:
+    """The batch axis of each number in `(x0, args)`, and the size of the batch."""
+    if not isinstance(in_axes, (tuple, list)):
+        in_axes = (in_axes, in_axes)
+    elif len(in_axes) == 1 and args is NO_ARGS:
+        in_axes = (in_axes[0], None)
+    if len(in_axes) != 2:
+        raise ValueError(
+            f"`in_axes` must be one axis, or a pair for (x0, args), not {in_axes!r}. "
+            "Use (None, 0) for one start and many args."
+        )
+    axes, sizes = [], {}
+    for name, tree, prefix in zip(("x0", "args"), (x0, args), in_axes, strict=True):
+        for (path, leaf), axis in zip(
+            jax.tree.leaves_with_path(tree), _spread_axes(name, tree, prefix), strict=True
+        ):
+            if is_numeric(leaf):
+                where = name + jax.tree_util.keystr(path)
+                axes.append(_checked_axis(where, np.shape(leaf), axis))
+                if axis is not None:
+                    sizes.setdefault(np.shape(leaf)[axis], where)
+    if not sizes:
+        raise ValueError("`in_axes` batches nothing. Batch x0 or args, or call `solve`.")
+    if len(sizes) > 1:
+        found = ", ".join(f"`{where}` has {size}" for size, where in sizes.items())
+        raise ValueError(
+            f"The batch sizes differ: {found}. Mark what all members share with None in "
+            "`in_axes`: (None, 0) gives them one start."
+        )
+    return tuple(axes), next(iter(sizes))
+
+
+def _spread_axes(name: str, tree: Any, prefix: Any) -> list[Any]:
+    axes, treedef = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    try:
+        branches = treedef.flatten_up_to(tree)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`in_axes` does not fit `{name}`: {prefix!r} is no prefix of "
+            f"{jax.tree.structure(tree)}. Give one axis, or a pytree of them like `{name}`."
+        ) from None
+    return [axis for axis, tree in zip(axes, branches, strict=True) for _ in jax.tree.leaves(tree)]
+
+
+def _checked_axis(where: str, shape: tuple[int, ...], axis: Any) -> int | None:
+    if axis is None:
+        return None
+    if not isinstance(axis, (int, np.integer)) or isinstance(axis, bool):
+        raise TypeError(f"`in_axes` must hold integers or None, not {axis!r}.")
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(
+            f"`in_axes` batches `{where}` along axis {axis}, but its shape is {shape}. "
+            "Mark it with None in `in_axes` if all members share it."
+        )
+    return int(axis) % len(shape)
+
+
+def one_start(x0: Any, axes: tuple[int | None, ...]) -> Any:
+    """A stand-in with the shapes of one member's start."""
+    leaves, treedef = jax.tree.flatten(x0)
+    pairs = zip(leaves, axes[: len(leaves)], strict=True)
+    return treedef.unflatten([np.broadcast_to(0.0, _without(np.shape(a), i)) for a, i in pairs])
+
+
+def _without(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
+    return tuple(length for i, length in enumerate(shape) if i != axis)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Members:
+    """A pytree for each member. Leaves are kept by position: as `rows`, or else as `shared`."""
+
+    rows: dict[int, Any]
+    shared: dict[int, Any]
+    treedef: Any = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any, axes: Sequence[int | None]) -> "Members":
+        leaves, treedef = jax.tree.flatten(tree)
+        pairs = list(enumerate(zip(leaves, axes, strict=True)))
+        rows = {i: jnp.moveaxis(leaf, axis, 0) for i, (leaf, axis) in pairs if axis is not None}
+        return cls(rows, {i: leaf for i, (leaf, axis) in pairs if axis is None}, treedef)
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.rows.values())))
+
+    def member(self, own: dict[int, Any]) -> Any:
+        """The pytree with these leaves in place of the rows."""
+        leaves = self.shared | own
+        return self.treedef.unflatten(leaves[i] for i in range(len(leaves)))
+
+    def blank(self) -> Any:
+        """A member with zeros for its own leaves."""
+        return self.member({i: jnp.zeros(a.shape[1:], a.dtype) for i, a in self.rows.items()})
+
+
+def multiplier_axes(
+    multipliers: Multipliers | None, layouts: Multipliers, count: int
+) -> list[int | None]:
+    """A warm start's leaf is batched if it has one more axis than a member's; else shared."""
+    axes = []
+    for part, layout in zip(multipliers or (), layouts, strict=False):
+        shapes = Layout.of(part).shapes
+        for shape, needed in itertools.zip_longest(shapes, layout.shapes[: len(shapes)]):
+            axes.append(0 if needed is not None and shape == (count, *needed) else None)
+    return axes
+
+
+def pad_rows(tree: Any, count: int) -> Any:
+    """Lengthen every leaf to `count` rows, with copies of its last."""
+
+    def pad(rows: Any) -> Any:
+        if len(rows) == count:
+            return rows
+        copies = jnp.broadcast_to(rows[-1], (count - len(rows), *rows.shape[1:]))
+        return jnp.concatenate([rows, copies])
+
+    return jax.tree.map(pad, tree)
