@@ -25,13 +25,23 @@ def axis_slopes(problem: FlatProblem, x: Array, relative_step: float) -> tuple[A
     return slopes[:, 0], slopes[:, 1:]
 
 
-def with_bound_multipliers(problem: FlatProblem, x: Array, multipliers: Multipliers) -> Multipliers:
-    """Give each bound that x has reached the slope of the Lagrangian against it: n + 1 points."""
-    step = math.sqrt(jnp.finfo(problem.dtype).eps)
-    objective, constraints = axis_slopes(problem, x, step)
-    slope = objective - constraints @ jnp.concatenate([multipliers.eq, multipliers.ineq])
-    near = step * jnp.maximum(jnp.abs(x), 1)
-    return multipliers._replace(
-        lower=jnp.where(x - problem.lower <= near, jnp.maximum(slope, 0), 0),
-        upper=jnp.where(problem.upper - x <= near, jnp.maximum(-slope, 0), 0),
+def difference_step(problem: FlatProblem) -> float:
+    """The relative step at which a quotient's rounding and truncation errors balance."""
+    return math.sqrt(jnp.finfo(problem.dtype).eps)
+
+
+def bound_multipliers(problem: FlatProblem, x: Array, slope: Array) -> tuple[Array, Array]:
+    """Give each lower and upper bound that x has reached the Lagrangian's `slope` against it."""
+    near = difference_step(problem) * jnp.maximum(jnp.abs(x), 1)
+    return (
+        jnp.where(x - problem.lower <= near, jnp.maximum(slope, 0), 0),
+        jnp.where(problem.upper - x <= near, jnp.maximum(-slope, 0), 0),
     )
+
+
+def with_bound_multipliers(problem: FlatProblem, x: Array, multipliers: Multipliers) -> Multipliers:
+    """`multipliers`, with those of the bounds measured at x: n + 1 points."""
+    objective, constraints = axis_slopes(problem, x, difference_step(problem))
+    slope = objective - constraints @ jnp.concatenate([multipliers.eq, multipliers.ineq])
+    lower, upper = bound_multipliers(problem, x, slope)
+    return multipliers._replace(lower=lower, upper=upper)

@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import ROUNDING_ULPS, probe_vector
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import max_norm
-from jaxnlp.solvers.axis_slopes import with_bound_multipliers
+from jaxnlp.solvers.axis_slopes import difference_step, with_bound_multipliers
+from jaxnlp.solvers.branching import when
+from jaxnlp.solvers.minimizers.direct_search import AGREEMENT, Probe, lengths, lowest
+from jaxnlp.solvers.minimizers.grid_fit import (
+    EXPANSION,
+    Fit,
+    equalising_factors,
+    fit_quadratic,
+    least_factors,
+    turn,
+)
 
 # The trial distances, as multiples of each direction.
 TOWARDS_FIT = 2.0 ** np.array([-12, -9, -6, -4, -3, -2, -1, 0, 1, 2])
@@ -26,36 +36,34 @@ ALONG_PATH = 2.0 ** np.arange(-1, 4)
 
 LONGEST_FIT = 1e4  # grid steps to the fitted minimum, where the values show no curvature
 LONG_MOVE = 4  # grid steps: after a longer move the grid expands
-EXPANSION = 2
 KEEP_UP = 32  # grid steps: the grid expands until the last move spans no more
-STRONGEST_SQUEEZE = 0.25  # one fit is trusted to shorten an axis no further
 WEAKEST_CONTRACTION = 0.9  # so that failures always end the search
 LONGEST_AXIS = 0.25  # of the size of x: a flat direction must not run away
-DIVERGED = 1e20
+# Further grids, turned and reshaped, that must find nothing lower at a resting point. Each can
+# make the grid a few times narrower, as a descent along a sharp kink needs.
+CONFIRMATIONS = 16
+SMOOTH_CONFIRMATIONS = 2
 
 
-class Trial(NamedTuple):
-    """A point and its objective."""
+class Rest(NamedTuple):
+    """Where the grid was last fine enough, its spacing there, and the failures since."""
 
-    x: Array
-    value: Array
-
-
-class Fit(NamedTuple):
-    """The quadratic through a neighbourhood's values, in grid steps along its principal axes."""
-
-    directions: Array
-    slopes: Array
-    curvatures: Array
-    noise: Array
+    point: Probe
+    spacing: Array
+    failures: Array
 
 
 class GridState(NamedTuple):
-    """The columns of `axes` are the grid's steps, h eᵢ at first."""
+    """The columns of `axes` are the grid's steps, h eᵢ at first.
 
-    point: Trial
+    `smooth` says that the last clear neighbourhood had no lower point and showed no kink.
+    """
+
+    point: Probe
     previous: Array
     axes: Array
+    rest: Rest
+    smooth: Array
     multipliers: Multipliers
     iterations: Array
     status: Array
@@ -67,8 +75,9 @@ class GridSearch(Solver):
 
     An iteration evaluates the 2n² neighbours x ± h eᵢ and x ± h eᵢ ± h eⱼ as one batch, refines the
     direction by a partial local search, makes an exploratory move along the path so far, and
-    contracts the grid if no neighbour was lower. It has converged when no neighbour is lower
-    and each axis is either shorter than `tol` or too short to change the objective beyond rounding.
+    contracts the grid if no neighbour was lower. It has converged when no neighbour is lower,
+    each axis is either shorter than `tol` or too short to change the objective beyond rounding,
+    and several more grids, turned and reshaped, have found nothing lower either.
 
     Args:
         tol: the final grid spacing, relative to max(1, |xᵢ|).
@@ -80,7 +89,7 @@ class GridSearch(Solver):
         chunk_size: the most points evaluated at once, which bounds the memory.
     """
 
-    max_iterations: int = 2000
+    max_iterations: int = 5000
     initial_step: float = 0.25
     contraction: float = 4.0
     adaptive: bool = True
@@ -102,54 +111,72 @@ class GridSearch(Solver):
 
     def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> GridState:
         # A step that rounding swallows would make any start look like a minimum.
-        visible = math.sqrt(jnp.finfo(problem.dtype).eps) * jnp.abs(x0)
+        visible = difference_step(problem) * jnp.abs(x0)
         steps = jnp.maximum(float(self.initial_step), visible)
         axes = jnp.diag(jnp.where(problem.lower < problem.upper, steps, 0))
-        start = Trial(x0, problem.objective(x0))
+        start = Probe(x0, problem.objective(x0))
+        rest = Rest(start, max_norm(_lengths(axes, x0)), jnp.int32(0))
         return GridState(
-            start, x0, axes, problem.zero_multipliers(), jnp.int32(0), jnp.int32(RUNNING)
+            point=start,
+            previous=x0,
+            axes=axes,
+            rest=rest,
+            smooth=jnp.asarray(False),
+            multipliers=problem.zero_multipliers(),
+            iterations=jnp.int32(0),
+            status=jnp.int32(RUNNING),
         )
 
     def step(self, problem: FlatProblem, state: GridState) -> GridState:
         centre, axes = state.point, state.axes
         values = self._neighbourhood(problem, centre.x, axes)
-        fit = _fit_quadratic(values, centre.value)
-        lowest = jnp.argmin(_ranked(values)).astype(jnp.int32)
-        offset = _offsets(jnp.eye(problem.size, dtype=problem.dtype), lowest)
-        neighbour = Trial(_place(problem, centre.x, axes @ offset), _ranked(values)[lowest])
+        fit = fit_quadratic(values, centre.value)
+        index = jnp.argmin(_ranked(values)).astype(jnp.int32)
+        offset = neighbour_offset(jnp.eye(problem.size, dtype=problem.dtype), index)
+        neighbour = Probe(_place(problem, centre.x, axes @ offset), _ranked(values)[index])
         failed = neighbour.value >= centre.value - fit.noise
 
-        base = select(neighbour.value < centre.value, neighbour, centre)
+        base = lowest(centre, neighbour)
         refined, distance = _partial_local_search(problem, state, fit, offset, base)
         point = _exploratory_move(problem, state, refined)
 
         if self.adaptive:
             axes = axes @ fit.directions
-            flat = jnp.maximum(fit.curvatures, jnp.abs(fit.slopes)) <= 2 * fit.noise
+            flat = fit.changes <= 2 * fit.noise
         else:
             flat = max_norm(values - centre.value) <= 2 * fit.noise
-        resolved = jnp.all(flat | (_lengths(axes, centre.x) <= problem.tol))
+        spacings = jnp.where(flat, 0, _lengths(axes, centre.x))
         # A point that the fit moved far has not had its own neighbours looked at.
-        settled = failed & resolved & (distance <= LONG_MOVE)
+        still = failed & (distance <= LONG_MOVE)
+        rest = _update_rest(problem, state.rest, point, max_norm(spacings), still, fit.noise)
+        smooth = jnp.where(fit.clear, failed & fit.quadratic, state.smooth)
+        wanted = jnp.where(smooth, SMOOTH_CONFIRMATIONS, CONFIRMATIONS) if self.adaptive else 0
         ending = jnp.where(jnp.any(values == -jnp.inf), Status.UNBOUNDED, Status.CONVERGED)
-        status = jnp.where(settled, ending, RUNNING)
         runaway = jnp.where(point.value < 0, Status.UNBOUNDED, Status.STALLED)
-        diverged = max_norm(point.x) > jnp.maximum(DIVERGED, max_norm(centre.x))
-        status = jnp.where(diverged, runaway, status).astype(jnp.int32)
+        status = jnp.where(rest.failures > wanted, ending, RUNNING)
+        status = jnp.where(_diverges(problem, centre.x, point.x), runaway, status)
 
-        axes = self._resize(axes, fit, point.x, failed, distance)
-        axes = jnp.where(settled, state.axes, axes)
-        previous = jnp.where(point.value < centre.value, centre.x, state.previous)
         multipliers = state.multipliers
         if problem.has_lower or problem.has_upper:
-            multipliers = with_bound_multipliers(problem, point.x, multipliers)
-        return GridState(point, previous, axes, multipliers, state.iterations + 1, status)
+            measure = partial(with_bound_multipliers, problem, point.x)
+            multipliers = when(status == Status.CONVERGED, measure, multipliers)
+        return GridState(
+            point=point,
+            previous=jnp.where(point.value < centre.value, centre.x, state.previous),
+            axes=self._resize(axes, fit, point.x, failed & (rest.failures == 0), distance),
+            rest=rest,
+            smooth=smooth,
+            multipliers=multipliers,
+            iterations=state.iterations + 1,
+            status=status.astype(jnp.int32),
+        )
 
     def report(self, problem: FlatProblem, state: GridState) -> Iterate:
         trials = TOWARDS_FIT.size + PAST_NEIGHBOUR.size + 2 * ALONG_PATH.size
         probes = problem.size + 1 if problem.has_lower or problem.has_upper else 0
-        each = math.prod(self._chunks(problem)) + trials + probes
-        countable = (np.iinfo(np.int32).max - 1) // each
+        each = math.prod(self._chunks(problem)) + trials
+        countable = (np.iinfo(np.int32).max - 1 - probes) // each
+        evaluations = 1 + each * jnp.minimum(state.iterations, countable)
         return Iterate(
             x=state.point.x,
             multipliers=state.multipliers,
@@ -157,8 +184,8 @@ class GridSearch(Solver):
             violation=jnp.zeros((), problem.dtype),
             status=state.status,
             iterations=state.iterations,
-            evaluations=1 + each * jnp.minimum(state.iterations, countable),
-            stationarity=max_norm(_lengths(state.axes, state.point.x)),
+            evaluations=evaluations + probes * (state.status == Status.CONVERGED),
+            stationarity=state.rest.spacing,
         )
 
     def _chunks(self, problem: FlatProblem) -> tuple[int, int]:
@@ -173,7 +200,7 @@ class GridSearch(Solver):
         points = 2 * problem.size**2
 
         def value_at(index: Array) -> Array:
-            return problem.objective(_place(problem, x, _offsets(axes.T, index)))
+            return problem.objective(_place(problem, x, neighbour_offset(axes.T, index)))
 
         indices = jnp.minimum(jnp.arange(count * size, dtype=jnp.int32), points - 1)
         return lax.map(jax.vmap(value_at), indices.reshape(count, size)).ravel()[:points]
@@ -182,26 +209,30 @@ class GridSearch(Solver):
         """Contract after a failure, and expand after a long move."""
         growth = jnp.where(distance > LONG_MOVE, jnp.maximum(EXPANSION, distance / KEEP_UP), 1)
         contraction = float(self.contraction)
-        longest = jnp.maximum(LONGEST_AXIS * jnp.maximum(max_norm(x), 1), float(self.initial_step))
+        longest = jnp.maximum(LONGEST_AXIS * max_norm(lengths(x)), float(self.initial_step))
         room = longest / jnp.max(jnp.abs(axes), axis=0)
         if not self.adaptive:
             return axes * jnp.where(failed, 1 / contraction, jnp.minimum(growth, jnp.min(room)))
 
-        shape = _equalising_factors(fit)
+        shape = equalising_factors(fit)
         contracted = jnp.minimum(shape / contraction, WEAKEST_CONTRACTION)
         factors = jnp.where(failed, contracted, shape * growth)
-        # An axis too short to change the objective would hide a slope along it.
-        change = jnp.maximum(fit.curvatures, jnp.abs(fit.slopes))
-        least = jnp.sqrt(fit.noise / jnp.maximum(change, fit.noise / EXPANSION**2))
-        return _turn(axes * jnp.minimum(jnp.maximum(factors, least), room))
+        return turn(axes * jnp.minimum(jnp.maximum(factors, least_factors(fit)), room))
 
 
-def _offsets(steps: Array, index: Array) -> Array:
-    """Neighbour (±, i, j) is ±eᵢ if i = j, ±(eᵢ + eⱼ) if i < j, and otherwise ±(eᵢ - eⱼ)."""
-    size = len(steps)
-    side, i, j = index // size**2, index // size % size, index % size
-    sign, second_sign = (1 - 2 * side).astype(steps.dtype), jnp.sign(j - i).astype(steps.dtype)
-    return sign * (steps[i] + second_sign * steps[j])
+def neighbour_moves(size: int, index: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The two (axis, sign) moves to one of the 2n² neighbours.
+
+    Neighbour (±, i, j) is ±eᵢ if i = j, ±(eᵢ + eⱼ) if i < j, and otherwise ±(eᵢ - eⱼ).
+    """
+    sign, i, j = 1 - 2 * (index // size**2), index // size % size, index % size
+    return (i, sign), (j, sign * jnp.sign(j - i))
+
+
+def neighbour_offset(steps: Array, index: Array) -> Array:
+    """The offset of a neighbour, where `steps[i]` stands for eᵢ."""
+    (i, first), (j, second) = neighbour_moves(len(steps), index)
+    return first.astype(steps.dtype) * steps[i] + second.astype(steps.dtype) * steps[j]
 
 
 def _place(problem: FlatProblem, x: Array, move: Array) -> Array:
@@ -217,38 +248,20 @@ def _ranked(values: Array) -> Array:
 
 def _lengths(axes: Array, x: Array) -> Array:
     """The length of each axis, relative to the variables that it moves."""
-    return jnp.max(jnp.abs(axes) / jnp.maximum(jnp.abs(x), 1)[:, None], axis=0)
+    return jnp.max(jnp.abs(axes) / lengths(x)[:, None], axis=0)
 
 
-def _lowest(problem: FlatProblem, x: Array, moves: Array, best: Trial) -> tuple[Trial, Array]:
+def _lowest(problem: FlatProblem, x: Array, moves: Array, best: Probe) -> tuple[Probe, Array]:
     """The best of `best` and the trials x + moves, and the index of the lowest trial."""
     points = jax.vmap(lambda move: _place(problem, x, move))(moves)
     values = _ranked(jax.vmap(problem.objective)(points))
     index = jnp.argmin(values)
-    return select(values[index] < best.value, Trial(points[index], values[index]), best), index
-
-
-def _fit_quadratic(values: Array, centre: Array) -> Fit:
-    """Central differences over the neighbourhood. A kink shows as a high curvature across it."""
-    limits, size = jnp.finfo(values.dtype), math.isqrt(values.size // 2)
-    rises = (values - centre).reshape(2, size, size)
-    known = jnp.isfinite(rises)
-    spread = max_norm(jnp.where(known, rises, 0))
-    unit = jnp.where(spread > 0, spread, 1)
-    # Where the objective is undefined, the fit sees a wall.
-    forwards, backwards = jnp.where(known, rises / unit, 2)
-    bends = forwards + backwards
-    mixed = jnp.triu(bends - bends.T, 1) / 4
-    curvatures, directions = jnp.linalg.eigh(mixed + mixed.T + jnp.diag(jnp.diag(bends)))
-    slopes = jnp.diag(forwards - backwards) / 2 @ directions
-    noise = ROUNDING_ULPS * float(limits.eps) * jnp.maximum(jnp.abs(centre), spread)
-    noise = jnp.maximum(noise, float(limits.tiny) * EXPANSION**3)
-    return Fit(directions, unit * slopes, unit * jnp.abs(curvatures), noise)
+    return lowest(best, Probe(points[index], values[index])), index
 
 
 def _partial_local_search(
-    problem: FlatProblem, state: GridState, fit: Fit, offset: Array, best: Trial
-) -> tuple[Trial, Array]:
+    problem: FlatProblem, state: GridState, fit: Fit, offset: Array, best: Probe
+) -> tuple[Probe, Array]:
     """Refine the direction: look past the lowest neighbour, and towards the fitted minimum.
 
     Also returns how many grid steps away it found a clearly lower point.
@@ -261,7 +274,7 @@ def _partial_local_search(
     return found, jnp.where(found.value < best.value - fit.noise, jnp.linalg.norm(moves[index]), 0)
 
 
-def _exploratory_move(problem: FlatProblem, state: GridState, best: Trial) -> Trial:
+def _exploratory_move(problem: FlatProblem, state: GridState, best: Probe) -> Probe:
     """Go on along the straight line, and the parabola, through the last three points."""
     last, before = best.x - state.point.x, state.point.x - state.previous
     s = ALONG_PATH.astype(problem.dtype)
@@ -270,17 +283,17 @@ def _exploratory_move(problem: FlatProblem, state: GridState, best: Trial) -> Tr
     return _lowest(problem, best.x, jnp.concatenate([line, curve]), best)[0]
 
 
-def _equalising_factors(fit: Fit) -> Array:
-    """What to scale each principal axis by, for the same curvature along all that have any."""
-    curvatures = jnp.maximum(fit.curvatures, fit.noise)
-    relative = curvatures / jnp.max(curvatures)
-    counted = jnp.maximum(fit.curvatures, jnp.abs(fit.slopes)) > fit.noise
-    logs = jnp.where(counted, jnp.log(jnp.maximum(relative, 1e-3)), 0)
-    level = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted, dtype=logs.dtype), 1))
-    return jnp.clip(jnp.sqrt(level / relative), STRONGEST_SQUEEZE, EXPANSION)
+def _update_rest(
+    problem: FlatProblem, rest: Rest, point: Probe, spacing: Array, still: Array, noise: Array
+) -> Rest:
+    """Count the failures from the first on a fine grid; a real move starts the count afresh."""
+    far = max_norm((point.x - rest.point.x) / lengths(point.x)) > AGREEMENT * problem.tol
+    left = far & (point.value < rest.point.value - AGREEMENT * noise)
+    fresh = Rest(point, spacing, (still & (spacing <= problem.tol)).astype(jnp.int32))
+    return select((rest.failures == 0) | left, fresh, rest._replace(failures=rest.failures + still))
 
 
-def _turn(axes: Array) -> Array:
-    """Reflect the grid within its own ellipsoid, so that no kink stays between its directions."""
-    normal = probe_vector(len(axes), axes.dtype)
-    return axes - jnp.outer(axes @ normal, 2 * normal / (normal @ normal))
+def _diverges(problem: FlatProblem, old: Array, new: Array) -> Array:
+    """Whether x is running away. It stops short of where an overflow would look like a wall."""
+    horizon = min(1e20, float(jnp.finfo(problem.dtype).max) ** 0.4)
+    return max_norm(new) > jnp.maximum(horizon, max_norm(old))

@@ -5,6 +5,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,30 +19,16 @@ from jaxnlp.core.solver import TRACED, Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import max_norm
-from jaxnlp.solvers.axis_slopes import axis_slopes, with_bound_multipliers
+from jaxnlp.solvers.branching import when
+from jaxnlp.solvers.counting import add_counts
+from jaxnlp.solvers.generalized_lagrangian.correction import correct
+from jaxnlp.solvers.generalized_lagrangian.schedule import Schedule, Sizes, measure_sizes
+from jaxnlp.solvers.generalized_lagrangian.surface import Surface
 from jaxnlp.solvers.minimizers.grid_search import GridSearch
 
-# t / t₀ at steps 0 to 10: three concave sections. It then grows by a constant amount.
-SCHEDULE = (1, 9.125, 14, 17.375, 20, 110, 164, 200, 850, 1250, 1500)
-LINEAR_INCREMENT = 80
-ADVISED_PENALTY = 50.0  # the paper's t₀ for an objective and constraints of like size
-
-ORDINARY_SLOPE = 10  # a constraint no steeper than this takes the advised penalty
-PROBE_STEP = 0.25  # the relative step over which the functions' sizes are measured
-BOOST = 10  # what t₀ is multiplied by when the linear section is too slow
 PATIENCE = 4  # boosts without progress before the run ends
 DOMINANT_PENALTY = 1e4  # times the objective: it no longer holds the search back
 SPARE_ACCURACY = 0.01  # of tol: the error in f is the error in g times the multipliers
-
-
-class Progress(NamedTuple):
-    """Where the penalty stands on its schedule, and how the run has gone lately."""
-
-    stage: Array
-    boost: Array
-    least_error: Array
-    idle: Array
-    inner_failures: Array
 
 
 class LagrangianState(NamedTuple):
@@ -52,8 +39,9 @@ class LagrangianState(NamedTuple):
     u: Array
     multipliers: Multipliers
     initial_penalties: Array
-    objective_scale: Array
-    progress: Progress
+    sizes: Sizes
+    schedule: Schedule
+    inner_failures: Array
     reference: kkt.Reference | None
     assessment: kkt.Assessment | None
     stationarity: Array
@@ -75,8 +63,8 @@ class GeneralizedLagrangian(Solver):
         tol: the tolerance; by default 1e-8 in float64 and 1e-4 in float32.
         max_iterations: the most minimisations of L.
         inner: the minimiser of L, any solver that keeps to bounds; `GridSearch()` by default.
-        initial_penalty: t₀. By default the paper's 50, lowered where the objective is very flat
-            or a constraint very steep at the start.
+        initial_penalty: t₀. By default the paper's 50, adjusted for each constraint if it is
+            very steep or very small at the start, or the objective very flat.
         weights: a factor on t for each constraint, the equalities first.
         exponent: the power n ≥ 2 of the violation in φ.
         gamma: γ ≥ 1, how quickly φ levels off inside the feasible region.
@@ -121,13 +109,11 @@ class GeneralizedLagrangian(Solver):
     def init(
         self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None
     ) -> LagrangianState:
-        slopes, row_slopes = axis_slopes(problem, x0, PROBE_STEP)
-        slope = jnp.where(max_norm(slopes) > 0, max_norm(slopes), 1)
-        steepness = jnp.maximum(jnp.max(jnp.abs(row_slopes), axis=0) / ORDINARY_SLOPE, 1)
-        if self.initial_penalty is None:
-            penalties = ADVISED_PENALTY * jnp.minimum(slope / steepness**2, 1)
-        else:
-            penalties = jnp.full_like(steepness, self.initial_penalty)
+        values = problem.evaluate(x0)
+        sizes = measure_sizes(problem, x0, values)
+        penalties = sizes.advised_penalties
+        if self.initial_penalty is not None:
+            penalties = jnp.full_like(penalties, self.initial_penalty)
 
         multipliers = multipliers or problem.zero_multipliers()
         multipliers = multipliers._replace(ineq=jnp.maximum(multipliers.ineq, 0))
@@ -135,82 +121,54 @@ class GeneralizedLagrangian(Solver):
         if not self.traits().own_test:
             reference = kkt.reference_at(problem, x0)
             assessment, _, multipliers = kkt.assess(problem, x0, multipliers, reference)
-        zero, infinity = jnp.int32(0), jnp.asarray(jnp.inf, problem.dtype)
         return LagrangianState(
             x=x0,
-            values=problem.evaluate(x0),
+            values=values,
             u=jnp.concatenate([multipliers.eq, multipliers.ineq]),
             multipliers=multipliers,
             initial_penalties=penalties * self._weights(problem),
-            objective_scale=jnp.minimum(slope, 1),
-            progress=Progress(zero, jnp.ones((), problem.dtype), infinity, zero, zero),
+            sizes=sizes,
+            schedule=Schedule.first(problem.dtype),
+            inner_failures=jnp.int32(0),
             reference=reference,
             assessment=assessment,
-            stationarity=infinity,
+            stationarity=jnp.full((), jnp.inf, problem.dtype),
             evaluations=jnp.int32(problem.size + 2),
             status=jnp.int32(RUNNING),
         )
 
     def step(self, problem: FlatProblem, state: LagrangianState) -> LagrangianState:
         is_eq = np.arange(state.u.size) < problem.num_eq
-        t = (
-            state.initial_penalties
-            * state.progress.boost
-            * penalty_growth(state.progress.stage, problem.dtype)
-        )
+        t = state.initial_penalties * state.schedule.growth
+        surface = Surface(state.u, t, is_eq, int(self.exponent), float(self.gamma))
+        search = self._minimize(problem, surface, state.x)
+        moved, error = _update(problem, state, surface, search.point)
 
-        def lagrangian(x: Array) -> Array:
-            objective, v = problem.functions(x)
-            return objective - jnp.sum(phi(v, state.u, t, is_eq, self.exponent, self.gamma))
-
-        inner = self._minimizer()
-        sub = problem.subproblem(lagrangian, self._inner_tol(problem))
-        run = loop.finish(inner, sub, loop.start(inner, sub, inner.init(sub, state.x, None)))
-        point, inner_status = run.progress.point, run.progress.status
-        values = problem.evaluate(point.x)
-        v = values.constraints
-
-        # Condition (vii): the next multipliers are the slopes of φ at the point of contact.
-        estimate = phi_slope(v, state.u, t, is_eq, self.exponent, self.gamma)
-        was_violated = (state.values.constraints < 0) & (state.progress.stage > 0)
-        overcorrected = ~is_eq & was_violated & (v > problem.tol)
-        u = jnp.where(overcorrected, (state.u + estimate) / 2, estimate)
-
-        misses = jnp.where(is_eq, v, jnp.minimum(v, estimate / state.objective_scale))
-        error = max_norm(misses)
-        multipliers = Multipliers(*jnp.split(estimate, [problem.num_eq]))
-        evaluations = 1
         if state.reference is None:
-            assessment = None
-            multipliers = with_bound_multipliers(problem, point.x, multipliers)
-            evaluations += problem.size + 1
-            solved = (inner_status == Status.CONVERGED) & _closes_gap(
-                problem, state, values, estimate, error
-            )
-            failed = inner_status != Status.CONVERGED
+            failed = search.status != Status.CONVERGED
+            solved = ~failed & _closes_gap(problem, state, moved, error)
+            moved = when(solved, partial(_corrected, problem, surface), moved)
         else:
-            assessment, _, multipliers = kkt.assess(problem, point.x, multipliers, state.reference)
-            solved, failed = assessment.optimal, inner_status == Status.MAX_ITERATIONS
+            assessment, _, multipliers = kkt.assess(
+                problem,
+                moved.x,
+                moved.multipliers._replace(lower=None, upper=None),
+                state.reference,
+            )
+            moved = moved._replace(assessment=assessment, multipliers=multipliers)
+            solved, failed = assessment.optimal, search.status == Status.MAX_ITERATIONS
 
-        ran_away = inner_status == Status.UNBOUNDED
-        progress = _advance(state.progress, error, jnp.any(overcorrected), failed, ran_away)
-        status = _diagnose(problem, state, progress, point.x, values, t, ran_away)
-        status = jnp.where(inner_status == Status.NOT_FINITE, Status.NOT_FINITE, status)
+        ran_away = search.status == Status.UNBOUNDED
+        failures = jnp.where(failed | ran_away, state.inner_failures + 1, 0)
+        status = _diagnose(problem, moved, t, failures > PATIENCE, ran_away)
+        status = jnp.where(search.status == Status.NOT_FINITE, Status.NOT_FINITE, status)
         status = jnp.where(solved, Status.CONVERGED, status).astype(jnp.int32)
-        moved = state._replace(
-            x=point.x,
-            values=values,
-            u=u,
-            multipliers=multipliers,
-            assessment=assessment,
-            stationarity=state.stationarity if point.stationarity is None else point.stationarity,
-        )
-        room = np.iinfo(np.int32).max - state.evaluations
-        spent = jnp.minimum(run.progress.stats.evaluations, room - evaluations) + evaluations
         # A surface too flat to support the problem lets the search escape: try again, more curved.
-        kept = select(ran_away & (status != Status.UNBOUNDED), state, moved)
-        return kept._replace(
-            progress=progress, evaluations=state.evaluations + spent, status=status
+        again = state._replace(schedule=state.schedule.steepened())
+        return select(ran_away & (status != Status.UNBOUNDED), again, moved)._replace(
+            inner_failures=failures,
+            evaluations=add_counts(moved.evaluations, search.stats.evaluations),
+            status=status,
         )
 
     def report(self, problem: FlatProblem, state: LagrangianState) -> Iterate:
@@ -224,6 +182,17 @@ class GeneralizedLagrangian(Solver):
             stationarity=state.stationarity,
             assessment=state.assessment,
         )
+
+    def _minimize(self, problem: FlatProblem, surface: Surface, x: Array) -> loop.Progress:
+        """Minimise L = f - G from x."""
+
+        def lagrangian(x: Array) -> Array:
+            objective, v = problem.functions(x)
+            return objective - jnp.sum(surface.phi(v))
+
+        inner = self._minimizer()
+        sub = problem.subproblem(lagrangian, self._inner_tol(problem))
+        return loop.finish(inner, sub, loop.start(inner, sub, inner.init(sub, x, None))).progress
 
     def _minimizer(self) -> Solver:
         """`inner`, with the shorthand options applied."""
@@ -254,84 +223,65 @@ class GeneralizedLagrangian(Solver):
         return np.asarray(np.ones(rows) if self.weights is None else self.weights, problem.dtype)
 
 
-def phi(v: Array, u: Array, t: Array, is_eq: np.ndarray, exponent: int, gamma: float) -> Array:
-    """φ = u v - t |v|ⁿ for v ≤ 0 and for an equality; φ = u² v / (u + γ t v) for v > 0."""
-    inside = ~is_eq & (v > 0)
-    # |v|ⁿ, written so that its second derivative is right at v = 0.
-    power = jnp.where(v < 0, -v, v) ** exponent
-    return jnp.where(inside, u * v * _levelling(v, u, t, inside, gamma), u * v - t * power)
-
-
-def phi_slope(
-    v: Array, u: Array, t: Array, is_eq: np.ndarray, exponent: int, gamma: float
-) -> Array:
-    """∂φ/∂v, which is u³ / (u + γ t v)² for v > 0."""
-    inside = ~is_eq & (v > 0)
-    pull = exponent * t * jnp.sign(v) * jnp.abs(v) ** (exponent - 1)
-    return jnp.where(inside, u * _levelling(v, u, t, inside, gamma) ** 2, u - pull)
-
-
-def penalty_growth(stage: Array, dtype: np.dtype) -> Array:
-    """t / t₀ at a step of the piecewise concave schedule."""
-    concave = jnp.minimum(stage, len(SCHEDULE) - 1)
-    return jnp.asarray(SCHEDULE, dtype)[concave] + LINEAR_INCREMENT * (stage - concave).astype(
-        dtype
+def _update(
+    problem: FlatProblem, state: LagrangianState, surface: Surface, contact: loop.Point
+) -> tuple[LagrangianState, Array]:
+    """Update u and t at the minimiser of L. Also returns how far that is from complementary."""
+    values = problem.evaluate(contact.x)
+    v, sizes = values.constraints, state.sizes
+    # Condition (vii): the next multipliers are the slopes of φ at the point of contact.
+    estimate = surface.slope(v)
+    was_violated = (state.values.constraints < 0) & (state.schedule.stage > 0)
+    overcorrected = ~surface.is_eq & was_violated & (v > problem.tol * sizes.rows)
+    slack = jnp.minimum(v / sizes.rows, estimate * sizes.rows / sizes.objective)
+    error = max_norm(jnp.where(surface.is_eq, v / sizes.rows, slack))
+    eq, ineq = jnp.split(estimate, [problem.num_eq])
+    moved = state._replace(
+        x=contact.x,
+        values=values,
+        u=jnp.where(overcorrected, (state.u + estimate) / 2, estimate),
+        multipliers=problem.zero_multipliers()._replace(eq=eq, ineq=ineq),
+        schedule=state.schedule.advanced(error, jnp.any(overcorrected)),
+        stationarity=state.stationarity if contact.stationarity is None else contact.stationarity,
+        evaluations=add_counts(state.evaluations, 1),
     )
+    return moved, error
 
 
-def _levelling(v: Array, u: Array, t: Array, inside: Array, gamma: float) -> Array:
-    """u / (u + γ t v), without the 0/0 or the overflow that a vanishing u gives its derivatives."""
-    held = inside & (u > float(jnp.finfo(u.dtype).tiny) ** 0.3)
-    return jnp.where(held, u / jnp.where(held, u + float(gamma) * t * v, 1), 0)
+def _objective_size(state: LagrangianState) -> Array:
+    return jnp.maximum(jnp.abs(state.values.objective), state.sizes.objective)
 
 
 def _closes_gap(
-    problem: FlatProblem, state: LagrangianState, values: Values, u: Array, error: Array
+    problem: FlatProblem, before: LagrangianState, state: LagrangianState, error: Array
 ) -> Array:
     """Whether a minimiser of L is feasible and complementary, and as accurate as it will get."""
-    gap = jnp.sum(jnp.abs(u * values.constraints))
-    size = jnp.maximum(jnp.abs(values.objective), state.objective_scale)
-    within = (values.violation <= problem.tol) & (gap <= problem.tol * size)
-    levelled = error > state.progress.least_error / 2
+    u = jnp.concatenate([state.multipliers.eq, state.multipliers.ineq])
+    gap = jnp.sum(jnp.abs(u * state.values.constraints))
+    feasible = jnp.linalg.norm(state.values.violations / state.sizes.rows) <= problem.tol
+    levelled = error > before.schedule.least_error / 2
+    within = feasible & (gap <= problem.tol * _objective_size(state))
     return within & (levelled | (error <= SPARE_ACCURACY * problem.tol))
 
 
-def _advance(
-    progress: Progress, error: Array, overcorrected: Array, failed: Array, ran_away: Array
-) -> Progress:
-    """The next step of the schedule. It waits while an over-correction is taken back."""
-    linear = progress.stage >= len(SCHEDULE) - 1
-    slow = linear & (error > progress.least_error / 4)
-    waits = overcorrected & (error < progress.least_error / 2)
-    idle = linear & (error > 0.99 * progress.least_error)
-    return Progress(
-        stage=progress.stage + jnp.where(waits | ran_away, 0, 1).astype(jnp.int32),
-        boost=progress.boost
-        * jnp.where(ran_away, BOOST**2, jnp.where(slow, BOOST, 1)).astype(error.dtype),
-        least_error=jnp.where(
-            ran_away, progress.least_error, jnp.fmin(error, progress.least_error)
-        ),
-        idle=jnp.where(idle, progress.idle + 1, 0),
-        inner_failures=jnp.where(failed | ran_away, progress.inner_failures + 1, 0),
+def _corrected(problem: FlatProblem, surface: Surface, state: LagrangianState) -> LagrangianState:
+    x, values, multipliers = correct(
+        problem, surface, state.x, state.values, _objective_size(state)
     )
+    evaluations = add_counts(state.evaluations, problem.size + 2)
+    return state._replace(x=x, values=values, multipliers=multipliers, evaluations=evaluations)
 
 
 def _diagnose(
-    problem: FlatProblem,
-    state: LagrangianState,
-    progress: Progress,
-    x: Array,
-    values: Values,
-    t: Array,
-    ran_away: Array,
+    problem: FlatProblem, state: LagrangianState, t: Array, given_up: Array, ran_away: Array
 ) -> Array:
     """The status of a run that has not converged."""
-    violation, size = values.violation, jnp.maximum(max_norm(x), 1)
-    nearly_feasible = violation <= math.sqrt(jnp.finfo(problem.dtype).eps) * size
-    objective = jnp.maximum(jnp.abs(values.objective), state.objective_scale)
-    dominant = jnp.sum(t * values.violations**2) >= DOMINANT_PENALTY * objective
-    given_up = progress.inner_failures > PATIENCE
-    idle = progress.idle >= PATIENCE
+    violations = state.values.violations
+    violation = max_norm(violations / state.sizes.rows)
+    reach = math.sqrt(jnp.finfo(problem.dtype).eps) * jnp.maximum(max_norm(state.x), 1)
+    nearly_feasible = violation <= reach
+    dominant = jnp.sum(t * violations**2) >= DOMINANT_PENALTY * _objective_size(state)
+    idle = (state.schedule.idle >= PATIENCE) & ~ran_away
 
     status = jnp.where(given_up | (idle & nearly_feasible), Status.STALLED, RUNNING)
     status = jnp.where(idle & dominant & ~nearly_feasible, Status.INFEASIBLE, status)
