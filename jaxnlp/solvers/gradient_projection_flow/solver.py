@@ -1,0 +1,285 @@
+"""The flow's main loop: which step to take, whether to keep it, and how long to make the next."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnlp.core import kkt
+from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.solution import Multipliers
+from jaxnlp.core.solver import Iterate, Solver, Traits
+from jaxnlp.core.status import RUNNING, Status
+from jaxnlp.core.trees import select
+from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.projection import project_by_rows, project_directly
+from jaxnlp.solvers.gradient_projection_flow import feasible_start
+from jaxnlp.solvers.gradient_projection_flow.manifold import (
+    Metric,
+    Site,
+    chart_at,
+    euclidean_metric,
+    misses,
+    site_at,
+    site_of,
+    updated_axes,
+)
+from jaxnlp.solvers.gradient_projection_flow.steps import STAGES, correct, merson_step
+from jaxnlp.solvers.nudge import nudge
+from jaxnlp.solvers.options import check_choice, check_integer, check_range
+
+PROJECTORS = {"direct": project_directly, "rows": project_by_rows}
+FIRST_MOVE, LONGEST_MOVE = 0.1, 2.0  # of the size of x
+SAFETY, MOST_GROWTH, MOST_SHRINKAGE = 0.8, 3.0, 0.2  # of the step, from one to the next
+REACH = 3  # a constraint within this many steps' travel is near
+CORRECTION_SHARE = 0.25  # of a step: a longer correction may land on another sheet of the manifold
+VALUE_ULPS = 16
+LEAST_ADAPTED_STEP = 1e-4  # in a metric that fits the curvature, the step is about 1
+RESTART_STEPS = 10  # Euclidean steps before a dropped metric is adapted afresh
+PATIENCE = 60  # passes without progress
+
+
+class Pace(NamedTuple):
+    """The step Δt, and the distance within which a constraint is near."""
+
+    time: Array
+    reach: Array
+
+
+class Record(NamedTuple):
+    """The least objective and stationarity on the manifold, and the passes since either fell."""
+
+    objective: Array
+    stationarity: Array
+    idle: Array
+
+
+class FlowState(NamedTuple):
+    site: Site
+    multipliers: Array  # of every row, with either sign
+    checked: Multipliers  # as the shared check completed them
+    assessment: kkt.Assessment
+    reference: kkt.Reference
+    seeker: feasible_start.Seeker
+    metric: Metric
+    pace: Pace
+    record: Record
+    iterations: Array
+    flow_steps: Array
+    evaluations: Array
+
+
+class Trial(NamedTuple):
+    """A point that one pass proposes, before the shared check has seen it."""
+
+    site: Site
+    multipliers: Array
+    acceptable: Array
+    seeker: feasible_start.Seeker
+    metric: Metric
+    paces: tuple[Pace, Pace]  # if it is accepted, and if not
+    evaluations: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientProjectionFlow(Solver):
+    """Tanabe's method: follow the projected gradient along the constraints, staying feasible.
+
+    After a search for a feasible point, if the start is not one, every iterate is feasible to
+    `tol` and the objective never rises by more than rounding. The shared check grants success.
+
+    Args:
+        tol: the tolerance; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most accepted steps.
+        projection: "direct" factorises the Jacobian. "rows" iterates over its rows (Theorem 13),
+            which needs no factorisation but is slow where constraints are nearly parallel.
+        initial_step: the first Δt. By default, one that moves x by a tenth of its size.
+        accuracy: the error allowed in a step, over its length; below 0.1. A smaller one keeps
+            closer to the exact trajectory.
+        adapt_after: the steps along the paper's flow, after which a quasi-Newton metric takes
+            away its stiffness. With None it is the paper's flow throughout.
+    """
+
+    max_iterations: int = 2000
+    projection: Literal["direct", "rows"] = "direct"
+    initial_step: float | None = None
+    accuracy: float = 0.01
+    adapt_after: int | None = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice(self, "projection", PROJECTORS)
+        check_range(self, "initial_step", 0, optional=True)
+        check_range(self, "accuracy", 0, 0.1)
+        if self.adapt_after is not None:
+            check_integer(self, "adapt_after", 1)
+
+    def traits(self) -> Traits:
+        return Traits(passes_per_iteration=PATIENCE)
+
+    def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> FlowState:
+        point = problem.algebra.linearize(problem.functions, x0)
+        site, reference = site_of(problem, point), kkt.reference(point)
+        given = multipliers or problem.zero_multipliers()
+        checked = kkt.complete_multipliers(problem, point, Multipliers(given.eq, given.ineq))
+        assessment = kkt.check(problem, point, checked, reference)
+        zero, count = jnp.zeros((), problem.dtype), jnp.int32(0)
+        return FlowState(
+            site=site,
+            multipliers=jnp.zeros_like(site.rows),
+            checked=checked,
+            assessment=assessment,
+            reference=reference,
+            seeker=feasible_start.new_seeker(reference.rows),
+            metric=euclidean_metric(x0),
+            pace=_first_pace(site, self.initial_step),
+            record=Record(zero + jnp.inf, zero + jnp.inf, count),
+            iterations=count,
+            flow_steps=count,
+            evaluations=count + 1,
+        )
+
+    def step(self, problem: FlatProblem, state: FlowState) -> FlowState:
+        flowing = state.assessment.feasible & state.site.finite
+        trial = lax.cond(
+            flowing, lambda: self._follow(problem, state), lambda: self._seek(problem, state)
+        )
+        eq, ineq = jnp.split(trial.multipliers[: state.reference.rows.size], [problem.num_eq])
+        assessment, _, checked = kkt.assess(
+            problem, trial.site.x, Multipliers(eq, ineq), state.reference
+        )
+        accepted = trial.acceptable & (assessment.feasible | ~flowing)
+        moved = state._replace(
+            site=trial.site,
+            multipliers=trial.multipliers,
+            checked=checked,
+            assessment=assessment,
+            metric=trial.metric,
+            iterations=state.iterations + 1,
+            flow_steps=state.flow_steps + flowing,
+        )
+        state = select(accepted, moved, state)._replace(
+            seeker=trial.seeker,
+            pace=select(accepted, *trial.paces),
+            evaluations=state.evaluations + trial.evaluations,
+        )
+        return self._review_metric(_keep_record(state, flowing, accepted))
+
+    def report(self, problem: FlatProblem, state: FlowState) -> Iterate:
+        site = state.site
+        status = jnp.where(state.record.idle > PATIENCE, Status.STALLED, RUNNING)
+        infeasible = state.seeker.exhausted & ~state.assessment.feasible
+        status = jnp.where(infeasible, Status.INFEASIBLE, status)
+        status = jnp.where(~site.finite & (state.evaluations > 1), Status.NOT_FINITE, status)
+        return Iterate(
+            x=site.x,
+            multipliers=state.checked,
+            value=site.objective,
+            violation=jnp.linalg.norm(misses(problem, site.rows)),
+            status=jnp.where(state.assessment.optimal, Status.CONVERGED, status),
+            iterations=state.iterations,
+            evaluations=state.evaluations,
+            assessment=state.assessment,
+        )
+
+    def _follow(self, problem: FlatProblem, state: FlowState) -> Trial:
+        """A step along the flow, corrected, and judged by its error and by its objective."""
+        site, metric, project = state.site, state.metric, PROJECTORS[self.projection]
+        size = _size(site)
+        time, reach = state.pace
+        chart = chart_at(problem, site, metric, state.multipliers, reach)
+        step = merson_step(problem, project, chart, site, time, LONGEST_MOVE * size)
+
+        length = jnp.linalg.norm(step.move)
+        error = jnp.where(length == 0, 0, step.error / (self.accuracy * length))
+        travel = jnp.linalg.norm(step.site.x - site.x)
+        growth = jnp.clip(SAFETY * error**-0.25, MOST_SHRINKAGE, MOST_GROWTH)
+        growth = jnp.where(jnp.isnan(error), MOST_SHRINKAGE, growth)
+        onward = Pace(step.time * growth, REACH * growth * travel)
+        retry = Pace(step.time * jnp.minimum(growth, 0.5), jnp.maximum(reach, travel))
+
+        end = correct(
+            problem, project, step.site, metric, state.multipliers, onward.reach, error <= 1
+        )
+        multipliers = end.field.multipliers
+        correction = jnp.linalg.norm(end.site.x - step.site.x)
+        slight = jnp.linalg.norm(end.move) <= CORRECTION_SHARE * length
+        slight |= correction <= problem.tol**0.5 * size
+        rise = end.site.objective - site.objective
+        lower = rise <= _value_noise(problem, state, multipliers)
+        acceptable = (error <= 1) & slight & lower & end.site.finite
+
+        move = step.move[: problem.size] + end.move
+        change = (end.site.gradient - site.gradient) - multipliers @ (
+            end.site.jacobian - site.jacobian
+        )
+        axes = jnp.where(metric.adapted, updated_axes(metric.axes, move, change), metric.axes)
+        metric = Metric(axes, metric.adapted, jnp.sum(end.field.velocity**2))
+        evaluations = STAGES + end.evaluations
+        return Trial(
+            end.site, multipliers, acceptable, state.seeker, metric, (onward, retry), evaluations
+        )
+
+    def _seek(self, problem: FlatProblem, state: FlowState) -> Trial:
+        """A step towards a feasible point, or off a start whose derivatives are not finite."""
+        site = state.site
+        x, is_kick = feasible_start.propose(problem, state.seeker, site)
+        aside = nudge(problem, site.x, float(jnp.finfo(problem.dtype).eps) ** 0.5)
+        trial = site_at(problem, jnp.where(site.finite, x, aside))
+        seeker, better = feasible_start.judge(problem, state.seeker, site, trial, is_kick)
+        better = jnp.where(site.finite, better & ~seeker.exhausted, trial.finite)
+        paces = (_first_pace(trial, self.initial_step), state.pace)
+        return Trial(trial, state.multipliers, better, seeker, state.metric, paces, jnp.int32(1))
+
+    def _review_metric(self, state: FlowState) -> FlowState:
+        """Begin to adapt the metric when that is due, and drop one that has gone wrong."""
+        if self.adapt_after is None:
+            return state
+        metric, time = state.metric, state.pace.time
+        # It begins as the multiple of the Euclidean metric in which the present step is 1.
+        adapted = state._replace(
+            metric=Metric(jnp.sqrt(time) * metric.axes, jnp.asarray(True), time * metric.rate),
+            pace=state.pace._replace(time=jnp.ones_like(time)),
+        )
+        dropped = state._replace(
+            metric=euclidean_metric(state.site.x),
+            pace=_first_pace(state.site, None),
+            flow_steps=jnp.int32(self.adapt_after - RESTART_STEPS),
+        )
+        due = ~metric.adapted & (state.flow_steps >= self.adapt_after)
+        failed = metric.adapted & (time < LEAST_ADAPTED_STEP)
+        return select(due, adapted, select(failed, dropped, state))
+
+
+def _first_pace(site: Site, initial_step: float | None) -> Pace:
+    size, speed = _size(site), jnp.linalg.norm(site.gradient)
+    time = jnp.where(speed > 0, FIRST_MOVE * size / speed, 1)
+    time = time if initial_step is None else jnp.full_like(time, initial_step)
+    return Pace(time, REACH * jnp.minimum(time * speed, size))
+
+
+def _size(site: Site) -> Array:
+    return jnp.maximum(max_norm(site.x), 1)
+
+
+def _value_noise(problem: FlatProblem, state: FlowState, multipliers: Array) -> Array:
+    """By how much f may seem to rise through rounding, and through what x misses of V(G)."""
+    site = state.site
+    terms = jnp.abs(site.objective) + jnp.abs(site.gradient) @ jnp.abs(site.x)
+    # Terms that cancel leave more error than their sum suggests.
+    terms += jnp.minimum(state.reference.gradient, 1)
+    off = jnp.abs(multipliers) @ (jnp.abs(misses(problem, site.rows)) + site.noise)
+    return VALUE_ULPS * float(jnp.finfo(problem.dtype).eps) * terms + off
+
+
+def _keep_record(state: FlowState, flowing: Array, accepted: Array) -> FlowState:
+    record, objective = state.record, state.site.objective
+    stationarity = state.assessment.residuals.stationarity
+    improved = accepted & ((objective < record.objective) | (stationarity < record.stationarity))
+    record = Record(
+        jnp.where(flowing, jnp.minimum(objective, record.objective), jnp.inf),
+        jnp.where(flowing, jnp.minimum(stationarity, record.stationarity), jnp.inf),
+        jnp.where(improved, 0, record.idle + 1),
+    )
+    return state._replace(record=record)

@@ -1,0 +1,87 @@
+"""Step 1: the line search that ends with two points. Here t is a distance along d / |d|."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.loop import UNBOUNDED_VALUE
+from jaxnlp.core.trees import select
+from jaxnlp.solvers.semismooth_bundle.bundle import gradient_scale
+from jaxnlp.solvers.semismooth_bundle.samples import Sample, sample_at
+
+MAX_TRIALS = 100  # enough doublings or halvings for 30 orders of magnitude
+WALL_FRACTION = 1e-3  # of the width: how closely a point with no usable gradient is approached
+
+
+class Search(NamedTuple):
+    """The paper's y_L and y_R. Each is x until one is found."""
+
+    left: Sample
+    right: Sample
+    t: Array
+    t_left: Array
+    t_right: Array
+    t_not_left: Array
+    steepest: Array  # the longest gradient of the function being minimised
+    trials: Array
+    done: Array
+
+
+def two_point_search(
+    problem: FlatProblem,
+    centre: Sample,
+    direction: Array,
+    first_trial: Array,
+    width: Array,
+    noise: Array,
+    decrease_fraction: float,
+    slope_fraction: float,
+) -> Search:
+    """Find a lower point and, within `width` of it, a gradient that turns the direction.
+
+    It also ends on reaching a bound, whose normal turns the direction, and in the first phase on
+    reaching a feasible point.
+    """
+    x, rate = centre.y, jnp.linalg.norm(direction)
+    unit = direction / rate
+    walls = jnp.where(unit > 0, problem.upper, problem.lower)
+    to_walls = jnp.where(unit == 0, jnp.inf, (walls - x) / unit)
+    t_max = jnp.min(to_walls)
+
+    def advance(search: Search) -> Search:
+        t = jnp.minimum(search.t, t_max)
+        trial = sample_at(problem, problem.clip(jnp.where(t >= to_walls, walls, x + t * unit)))
+        comparable = trial.finite & (trial.feasible == centre.feasible)
+        arrived = trial.finite & trial.feasible & ~centre.feasible
+        slope = gradient_scale(trial, centre) * (trial.gradient @ unit)
+        in_right = trial.finite & (slope >= -slope_fraction * rate)
+        # Theorem 4.3: a convex function that still falls steeply has fallen enough. Where rounding
+        # hides the fall, the slope is believed.
+        hidden = ~in_right & (decrease_fraction * t * rate <= noise)
+        allowed = jnp.where(hidden, noise, -decrease_fraction * t * rate)
+        in_left = arrived | (comparable & (trial.value - centre.value <= allowed))
+
+        t_left = jnp.where(in_left, t, search.t_left)
+        t_not_left = jnp.where(in_left, search.t_not_left, t)
+        t_right = jnp.where(in_right, t, search.t_right)
+        done = (t_right - t_left <= width) | (t_not_left - t_left <= WALL_FRACTION * width)
+        done |= in_left & (arrived | (t >= t_max) | (trial.value <= UNBOUNDED_VALUE))
+        return Search(
+            left=select(in_left, trial, search.left),
+            right=select(in_right, trial, search.right),
+            t=jnp.where(jnp.isinf(t_not_left), 2 * t, (t_left + t_not_left) / 2),
+            t_left=t_left,
+            t_right=t_right,
+            t_not_left=t_not_left,
+            steepest=jnp.maximum(
+                search.steepest, jnp.where(comparable, jnp.linalg.norm(trial.gradient), 0)
+            ),
+            trials=search.trials + 1,
+            done=done,
+        )
+
+    zero, far = jnp.zeros_like(rate), jnp.full_like(rate, jnp.inf)
+    start = Search(centre, centre, first_trial, zero, far, far, zero, jnp.int32(0), ~(rate > 0))
+    return lax.while_loop(lambda s: ~s.done & (s.trials < MAX_TRIALS), advance, start)
