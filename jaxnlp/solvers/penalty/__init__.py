@@ -1,0 +1,1 @@
+"""What SUMT, PowellMultiplier and KowalikOsborneRyan share."""
