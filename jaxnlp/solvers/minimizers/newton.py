@@ -38,7 +38,7 @@ class Newton(Solver):
 
     def step(self, problem: FlatProblem, state: _State) -> _State:
         here = state.descent.sample
-        direction, shift = _direction(problem, here, state.shift)
+        direction, shift = newton_direction(problem, here, state.shift)
         step = jnp.where(shift > 0, cautious_step(here.x, direction), 1)
         search = line_search(problem, here, direction, step, SEARCH_ACCURACY)
         descent = state.descent.advance(problem, search, search.step == 0, PATIENCE)
@@ -48,7 +48,7 @@ class Newton(Solver):
         return state.descent.report()
 
 
-def _direction(problem: FlatProblem, here: Sample, last_shift: Array) -> tuple[Array, Array]:
+def newton_direction(problem: FlatProblem, here: Sample, last_shift: Array) -> tuple[Array, Array]:
     """The Newton direction, and the shift under which the Cholesky factorisation succeeded."""
     free = free_variables(problem, here)
     gradient = jnp.where(free, here.gradient, 0)

@@ -14,7 +14,7 @@ from jaxnlp.linalg.cholesky import cholesky
 from jaxnlp.linalg.rank_one import rank_one_update
 from jaxnlp.solvers.line_search import line_search
 from jaxnlp.solvers.minimizers.descent import Descent, cautious_step, secant_pair
-from jaxnlp.solvers.minimizers.newton import _direction as newton_direction
+from jaxnlp.solvers.minimizers.newton import newton_direction
 
 SEARCH_ACCURACY = 0.7  # the update needs no exact search
 
