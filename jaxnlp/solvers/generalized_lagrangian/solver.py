@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -25,6 +24,7 @@ from jaxnlp.solvers.generalized_lagrangian.correction import correct
 from jaxnlp.solvers.generalized_lagrangian.schedule import Schedule, Sizes, measure_sizes
 from jaxnlp.solvers.generalized_lagrangian.surface import Surface
 from jaxnlp.solvers.minimizers.grid_search import GridSearch
+from jaxnlp.solvers.options import check_integer, check_range, check_solver
 
 PATIENCE = 4  # boosts without progress before the run ends
 DOMINANT_PENALTY = 1e4  # times the objective: it no longer holds the search back
@@ -83,16 +83,10 @@ class GeneralizedLagrangian(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.inner, Solver):
-            raise TypeError(f"`inner` must be a solver such as GridSearch(), not {self.inner!r}.")
-        if self.initial_penalty is not None and not 0 < self.initial_penalty < math.inf:
-            raise ValueError(
-                f"`initial_penalty` must be positive or None, not {self.initial_penalty!r}."
-            )
-        if not isinstance(self.exponent, numbers.Integral) or self.exponent < 2:
-            raise ValueError(f"`exponent` must be an integer from 2 up, not {self.exponent!r}.")
-        if not 1 <= self.gamma < math.inf:
-            raise ValueError(f"`gamma` must be at least 1, not {self.gamma!r}.")
+        check_solver(self, "inner", "GridSearch()")
+        check_range(self, "initial_penalty", 0, optional=True)
+        check_integer(self, "exponent", 2)
+        check_range(self, "gamma", 1, closed=True)
         if self.weights is not None:
             weights = tuple(np.asarray(self.weights, float).ravel().tolist())
             if not all(0 < weight < math.inf for weight in weights):

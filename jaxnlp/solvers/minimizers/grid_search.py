@@ -1,7 +1,6 @@
 """The modified grid search (Cheung and Ng, 1995), as Cheung (1999) outlines it."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +27,7 @@ from jaxnlp.solvers.minimizers.grid_fit import (
     least_factors,
     turn,
 )
+from jaxnlp.solvers.options import check_integer, check_range
 
 # The trial distances, as multiples of each direction.
 TOWARDS_FIT = 2.0 ** np.array([-12, -9, -6, -4, -3, -2, -1, 0, 1, 2])
@@ -97,14 +97,9 @@ class GridSearch(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < self.initial_step < math.inf:
-            raise ValueError(f"`initial_step` must be positive, not {self.initial_step!r}.")
-        if not 1 < self.contraction < math.inf:
-            raise ValueError(
-                f"`contraction` divides the step, so must exceed 1, not {self.contraction!r}."
-            )
-        if not isinstance(self.chunk_size, numbers.Integral) or self.chunk_size < 1:
-            raise ValueError(f"`chunk_size` must be a positive integer, not {self.chunk_size!r}.")
+        check_range(self, "initial_step", 0)
+        check_range(self, "contraction", 1)
+        check_integer(self, "chunk_size", 1)
 
     def traits(self) -> Traits:
         return Traits(equalities=False, inequalities=False, own_test=True)
