@@ -15,6 +15,7 @@ from jaxnlp.core.program import Program, Task
 from jaxnlp.core.solution import History
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import select
+from jaxnlp.lanes import stored
 from jaxnlp.monitor import Monitor, Watched
 
 # Where a start or a verdict costs as much as a step, wait until this share of the lanes needs one.
@@ -80,7 +81,7 @@ def run_lanes(
 
     def refill(lanes: _Lanes) -> _Lanes:
         watched = work(lanes)
-        ended = ~watched.run.running
+        ended = stored(~watched.run.running)
         if report is not None:
             report(ended, lanes.member)
         tables = ledger.write(

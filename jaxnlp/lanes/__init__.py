@@ -6,5 +6,6 @@ the innermost loop runs over the lanes: it is long, contiguous and free of branc
 """
 
 from jaxnlp.lanes.interpreter import map_lanes
+from jaxnlp.lanes.storing import stored
 
-__all__ = ["map_lanes"]
+__all__ = ["map_lanes", "stored"]

@@ -1,5 +1,6 @@
 """Evaluate a traced function for all lanes at once, control flow included."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxnlp.lanes.rules import RULES, add_lanes
+from jaxnlp.lanes.storing import Workload
 
 
 class Laned(NamedTuple):
@@ -36,6 +38,7 @@ class _Interpreter:
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
+        self.workload = Workload()
 
     def spread(self, value: Any) -> Array:
         """The value of every lane."""
@@ -43,13 +46,18 @@ class _Interpreter:
 
     def call(self, traced: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
         jaxpr: Jaxpr = traced.jaxpr
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True)
-        )
+        readers, values = _count_readers(jaxpr), {}
+
+        def write(variables: Sequence[Any], results: Sequence[Any]) -> None:
+            for variable, value in zip(variables, results, strict=True):
+                if isinstance(value, Laned) and readers[variable] > 1:
+                    value = Laned(self.workload.for_many_readers(value.array))
+                values[variable] = value
+
         read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
+        write([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs])
         for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
+            write(equation.outvars, self._apply(equation, [read(a) for a in equation.invars]))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
@@ -75,7 +83,10 @@ class _Interpreter:
             axes = [-1 if is_laned else None for is_laned in laned]
             bind = lambda *arrays: _bind(equation, arrays)
             results = jax.vmap(bind, axes, -1)(*_bare(operands))
-        return [Laned(r) for r in (results if isinstance(results, list) else [results])]
+        results = results if isinstance(results, list) else [results]
+        for result in results:
+            self.workload.record(name, _bare(operands), result)
+        return [Laned(result) for result in results]
 
     def _settle(self, body: Callable[[list[Any]], list[Any]], carry: list[Any]) -> list[Any]:
         """Give lanes to each part of a loop's carry that comes to differ between them."""
@@ -146,6 +157,19 @@ class _Interpreter:
             has_aux=True,
         )
         return [Laned(part) for part in jax.tree.leaves(solutions)]
+
+
+def _count_readers(jaxpr: Jaxpr) -> Counter[Any]:
+    """How often each entry of a variable is read; an operation that spreads it counts twice."""
+    size = lambda atom: getattr(atom.aval, "size", 0)
+    readers = Counter(atom for atom in jaxpr.outvars if not isinstance(atom, Literal))
+    for equation in jaxpr.eqns:
+        largest = max(map(size, equation.outvars), default=0)
+        rereads = equation.primitive.name in ("dot_general", "cholesky", "triangular_solve")
+        for atom in equation.invars:
+            if not isinstance(atom, Literal):
+                readers[atom] += 2 if rereads or size(atom) < largest else 1
+    return readers
 
 
 def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

@@ -9,15 +9,6 @@ from jax import Array, lax
 FAN_IN = 8  # the terms that one kernel combines
 
 
-def stored(value: Array) -> Array:
-    """The same value, computed once.
-
-    XLA repeats an operation that it takes for cheap, a sine too, inside every kernel that reads
-    it, and drops optimisation barriers before it decides. It never repeats a division.
-    """
-    return value / jnp.where(value == value, 1, 2).astype(value.dtype)
-
-
 def fold(combine: Callable[[Array, Array], Array], operand: Array, axis: int) -> Array:
     """Reduce an axis by combining its slices, which vectorises where XLA's reduction does not."""
     rest = []
@@ -38,7 +29,7 @@ def running_sum(operand: Array, axis: int, reverse: bool) -> Array:
     for i in range(operand.shape[axis]):
         counted = positions <= i if reverse else positions >= i
         total += jnp.where(counted, lax.slice_in_dim(operand, i, i + 1, axis=axis), 0)
-    return stored(total) if total.dtype.kind == "f" else total
+    return total
 
 
 def cholesky(matrix: Array) -> Array:

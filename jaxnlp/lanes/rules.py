@@ -51,17 +51,12 @@ def _result_shape(equation: JaxprEqn, like: Array) -> tuple[int, ...]:
 @_rule(
     "abs add add_any and atan2 ceil clamp convert_element_type copy div eq exp exp2 expm1 floor "
     "ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem "
-    "round rsqrt select_n sign sqrt square stop_gradient sub tanh xor"
+    "round rsqrt select_n sign sqrt square stop_gradient sub tanh xor sin cos tan"
 )
 def _elementwise(equation: JaxprEqn, *operands: Array) -> Array:
     shape = _result_shape(equation, operands[0])
     full = [a if a.shape == shape else jnp.broadcast_to(a, shape) for a in operands]
     return equation.primitive.bind(*full, **equation.params)
-
-
-@_rule("sin cos tan")
-def _trigonometric(equation: JaxprEqn, operand: Array) -> Array:
-    return kernels.stored(equation.primitive.bind(operand, **equation.params))
 
 
 @_rule("concatenate rev split squeeze stack unstack")
