@@ -30,6 +30,14 @@ def links(x):
     return x[2::2] - x[:-2:2] * jnp.cos(x[1:-1:2])
 
 
+@jax.custom_vjp
+def sine(x):
+    return jnp.sin(x)
+
+
+sine.defvjp(lambda x: (jnp.sin(x), jnp.cos(x)), lambda slope, seed: (slope * seed,))
+
+
 def laplacian(x):
     u = jnp.pad(x.reshape(22, 22), 1)
     return (u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2] - u[1:-1, 1:-1] ** 3).ravel()
@@ -47,6 +55,8 @@ STRUCTURES = {
         ),
         (2, 1, 2),
     ),
+    "custom_vjp in the objective": (flat(lambda x: jnp.sum(sine(x)), links), (2, 0, 0)),
+    "custom_vjp in the constraints": (flat(chain, lambda x: sine(links(x))), (2, 0, 0)),
     "grid": (flat(lambda x: x @ x, laplacian, 22 * 22), (44, 0, 0)),
 }
 

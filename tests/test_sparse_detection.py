@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 from jax.scipy.signal import convolve2d
 
 from jaxnlp.sparse.detection import jacobian_pattern
@@ -12,6 +13,7 @@ from jaxnlp.sparse.detection import jacobian_pattern
 N = 12
 MASK = np.arange(N) % 3 == 0
 BANDS = np.eye(N) - 2 * np.eye(N, k=2)
+COO, CSR = BCOO.fromdense(BANDS, nse=2 * N), BCSR.fromdense(BANDS)
 STENCIL = np.array([[0.0, 1, 0], [1, -4, 1], [0, 1, 0]])
 EDGES = np.array([[0, 5], [5, 11], [3, 0], [3, 3], [-1, 2]])
 
@@ -87,6 +89,12 @@ MODELS = {
     "scan over rows": lambda x, p: lax.map(lambda row: (row @ x) ** 2, BANDS),
     "fori_loop": counted,
     "small solves": small_solves,
+    "coo matrix": lambda x, p: jnp.tanh(x @ COO),
+    "csr matrix": lambda x, p: jnp.tanh(CSR @ x),
+    "half precision": lambda x, p: (
+        (x.astype(jnp.bfloat16) * p[0].astype(jnp.bfloat16))[::-1] + x**2
+    ),
+    "interpolation": lambda x, p: jnp.interp(x, np.arange(-6.0, 6), p) * x,
     "checkpoint": lambda x, p: jax.checkpoint(jnp.diff)(x) ** 2,
     "random constants": lambda x, p: jax.random.normal(jax.random.key(0), (N,)) * x**2,
 }

@@ -13,7 +13,7 @@ from jaxnlp.linalg.cholesky import Factor
 from jaxnlp.linalg.sparse import SparseMatrix
 from jaxnlp.sparse.assembly import Assembly
 from jaxnlp.sparse.colouring import ColouredHessian, ColouredJacobian
-from jaxnlp.sparse.detection import jacobian_pattern
+from jaxnlp.sparse.detection import ReverseOnly, jacobian_pattern
 from jaxnlp.sparse.facts import Links, NoStructure
 from jaxnlp.sparse.ordering import find_ordering
 
@@ -30,12 +30,13 @@ _ADVICE = (
 class SparseAlgebra:
     """Derivatives by colouring, and a banded factorisation, for one problem's patterns."""
 
-    def __init__(self, hessian: Links, jacobian: Links) -> None:
+    def __init__(self, hessian: Links, jacobian: Links, reverse_only: bool) -> None:
         self.ordering = find_ordering(hessian, jacobian)
         size, front = hessian.shape[0], self.ordering.front
         if front > WIDEST_FRONT * size or size * front > DENSE_LIMIT:
             raise NoStructure(f"the narrowest band found for its Newton matrix is {front:,} wide")
-        self.hessian, self.jacobian = ColouredHessian(hessian), ColouredJacobian(jacobian)
+        self.hessian = ColouredHessian(hessian)
+        self.jacobian = ColouredJacobian(jacobian, reverse_only)
         self._assembly = Assembly(self.hessian.pattern, self.jacobian.pattern, self.ordering)
 
     def linearize(self, functions: Functions, x: Array) -> Linearization:
@@ -76,16 +77,24 @@ def sparse_algebra(problem: FlatProblem) -> Algebra:
     return dense
 
 
-def find_patterns(problem: FlatProblem) -> tuple[Links, Links]:
-    """The patterns of the Lagrangian's Hessian and of the constraints' Jacobian."""
+def find_patterns(problem: FlatProblem) -> tuple[Links, Links, bool]:
+    """The patterns of the Lagrangian's Hessian and of the constraints' Jacobian.
+
+    Also whether the constraints can be differentiated only in reverse mode.
+    """
     x, weight, multipliers = (
         jax.ShapeDtypeStruct(shape, problem.dtype)
         for shape in ((problem.size,), (), (problem.num_eq + problem.num_ineq,))
     )
-    jacobian = jacobian_pattern(lambda x: problem.functions(x)[1], x)
+    constraints = lambda x: problem.functions(x)[1]
+    try:
+        jacobian, reverse_only = jacobian_pattern(constraints, x), False
+    except ReverseOnly:
+        pullback = lambda y, x: jax.vjp(constraints, x)[1](y)[0]
+        jacobian, reverse_only = jacobian_pattern(pullback, multipliers, x).T.tocsr(), True
     gradient = partial(_lagrangian_gradient, problem.functions)
     hessian = jacobian_pattern(gradient, x, weight, multipliers)
-    return (hessian + hessian.T).tocsr(), jacobian
+    return (hessian + hessian.T).tocsr(), jacobian, reverse_only
 
 
 def _lagrangian_gradient(functions: Functions, x: Array, weight: Array, y: Array) -> Array:

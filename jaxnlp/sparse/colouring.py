@@ -20,16 +20,16 @@ Function = Callable[[Array], Array]
 
 
 class ColouredJacobian:
-    """Short rows by forward sweeps, and long rows by reverse sweeps."""
+    """Short rows by forward sweeps; long rows, or if need be all, by reverse sweeps."""
 
-    def __init__(self, structure: Links) -> None:
+    def __init__(self, structure: Links, reverse_only: bool) -> None:
         lengths = np.diff(structure.indptr)
 
         def least_sweeps(long: np.ndarray) -> int:
             overlap = np.bincount(structure[long].indices).max(initial=0)
             return lengths[~long].max(initial=0) + REVERSE_COST * overlap
 
-        long = min(longest_first(lengths), key=least_sweeps)
+        long = lengths > 0 if reverse_only else min(longest_first(lengths), key=least_sweeps)
         self._forward = colour_columns(structure[~long])
         self._reverse = np.full(len(long), -1, np.int32)
         self._reverse[long] = colour_columns(structure[long].T)
@@ -46,12 +46,10 @@ class ColouredJacobian:
 
     def evaluate(self, function: Function, x: Array) -> tuple[Array, SparseMatrix]:
         """The function's value and its Jacobian."""
-        value, forward = jax.linearize(function, x)
-        products = _sweep(forward, self._forward, x)
-        if _count(self._reverse):
-            pullback = jax.vjp(function, x)[1]
-            reverse = _sweep(lambda seed: pullback(seed)[0], self._reverse, value)
-            products = jnp.concatenate([products, reverse])
+        value, derivative = jax.linearize(function, x)
+        forward = _sweep(derivative, self._forward, x)
+        reverse = _sweep(lambda seed: jax.vjp(function, x)[1](seed)[0], self._reverse, value)
+        products = jnp.concatenate([forward, reverse])
         return value, SparseMatrix(take(products, self._places), self.pattern)
 
 

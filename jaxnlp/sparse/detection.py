@@ -30,6 +30,10 @@ _CALLS = {
 _NEVER_RUN = {"pure_callback", "ffi_call", "platform_index", "axis_index", "shard_map", "psum"}
 
 
+class ReverseOnly(NoStructure):
+    """The function has no directional derivative, though it may have a gradient."""
+
+
 def jacobian_pattern(function: Callable[..., Array], x: Any, *others: Any) -> Links:
     """The pattern of the Jacobian of the vector `function(x, *others)` in the vector x.
 
@@ -84,16 +88,17 @@ def _apply(eqn: JaxprEqn, operands: list[Facts]) -> list[Facts]:
         raise NoStructure("it uses mutable arrays, which hide what depends on what")
     if name in _CALLS:
         return follow(params[_CALLS[name]], operands)
+    if name == "custom_lin":
+        raise ReverseOnly("it applies a `jax.custom_vjp` function in forward mode")
     if name == "cond":
         return _follow_cond(params["branches"], *operands)
 
     numeric = all(is_numeric(atom.aval) for atom in (*eqn.invars, *eqn.outvars))
-    empty = any(0 in array.shape for array in (*outs, *operands[:1])) if numeric else False
     constant = numeric and all(operand.known.all() for operand in operands)
     result = None
     if numeric and outs and all(out.size == 0 for out in outs):
         result = [Facts.unknown(out) for out in outs]
-    elif numeric and name in EXACT_RULES and not (empty and name == "gather"):
+    elif numeric and name in EXACT_RULES:
         result = EXACT_RULES[name](outs[0], *operands, **params)
     elif constant and not eqn.effects and name not in _NEVER_RUN:
         result = _run(eqn, operands)

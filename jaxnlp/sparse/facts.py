@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -100,7 +101,7 @@ class Facts(NamedTuple):
 def is_numeric(like: Any) -> bool:
     """False for keys, tokens and whatever else NumPy cannot hold."""
     dtype = getattr(like, "dtype", None)
-    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+    return isinstance(dtype, np.dtype) and (dtype.kind == "b" or jnp.issubdtype(dtype, jnp.number))
 
 
 def positions(shape: Sequence[int], ignoring: Sequence[int] = ()) -> np.ndarray:

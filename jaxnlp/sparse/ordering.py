@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxnlp.sparse.colouring import longest_first
-from jaxnlp.sparse.facts import MOST_LINKS, Links, NoStructure, identity, links
+from jaxnlp.sparse.facts import MOST_LINKS, Links, identity, links
 
 SMOOTHING_ROUNDS = 8  # more seldom narrow a band further
 
@@ -34,30 +34,40 @@ class Ordering(NamedTuple):
 
 
 def find_ordering(hessian: Links, jacobian: Links) -> Ordering:
-    """Try setting aside ever more of the longest rows and columns, and keep the least front."""
-    size, lengths = hessian.shape[0], np.diff(jacobian.indptr).astype(np.int64)
+    """Try setting aside more or fewer of the longest rows and columns, and keep the least front.
+
+    The choices are tried in the order of a lower bound on the front, so that most are never tried.
+    """
+    lengths = np.diff(jacobian.indptr).astype(np.int64)
+    least = lambda dense: dense.sum() + lengths[~dense].max(initial=1) - 1
     best = None
-    for dense_rows in longest_first(lengths):
-        if best is not None and dense_rows.sum() >= best.front:
+    for dense_rows in sorted(longest_first(lengths), key=least):
+        if best is not None and least(dense_rows) >= best.front:
             break
-        if np.sum(lengths[~dense_rows] ** 2) > MOST_LINKS:
-            continue
-        short = jacobian[~dense_rows]
-        graph = (hessian + short.T @ short + identity(size)).tocsr()
-        for border in longest_first(np.diff(graph.indptr)):
-            aside = dense_rows.sum() + border.sum()
-            if border.all() or (best is not None and aside >= best.front):
-                break
-            inner = graph[~border][:, ~border]
-            # A variable's neighbours cannot all be nearer than half their number.
-            if best is not None and aside + np.diff(inner.indptr).max() // 2 >= best.front:
-                continue
-            order, width = narrow_band(inner)
-            order = np.concatenate([np.flatnonzero(~border)[order], np.flatnonzero(border)])
-            found = Ordering(order, width, int(border.sum()), dense_rows)
-            best = found if best is None or found.front < best.front else best
-    if best is None:
-        raise NoStructure("too many of its constraints involve many variables")
+        if np.sum(lengths[~dense_rows] ** 2) <= MOST_LINKS:
+            short = jacobian[~dense_rows]
+            graph = (hessian + short.T @ short + identity(hessian.shape[0])).tocsr()
+            best = _best_border(graph, dense_rows, best)
+    assert best is not None  # The last choice sets every row aside.
+    return best
+
+
+def _best_border(graph: Links, dense_rows: np.ndarray, best: Ordering | None) -> Ordering | None:
+    """The best ordering with these dense rows, if it beats `best`."""
+
+    def least(border: np.ndarray) -> int:
+        # A variable's neighbours cannot all be nearer to it than half their number.
+        degrees = graph @ (~border).astype(np.int32)
+        return dense_rows.sum() + border.sum() + degrees[~border].max() // 2
+
+    borders = [border for border in longest_first(np.diff(graph.indptr)) if not border.all()]
+    for border in sorted(borders, key=least):
+        if best is not None and least(border) >= best.front:
+            break
+        order, width = narrow_band(graph[~border][:, ~border])
+        order = np.concatenate([np.flatnonzero(~border)[order], np.flatnonzero(border)])
+        found = Ordering(order, width, int(border.sum()), dense_rows)
+        best = found if best is None or found.front < best.front else best
     return best
 
 

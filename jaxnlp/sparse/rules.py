@@ -42,7 +42,8 @@ def _slice(out: Any, a: np.ndarray, *, start_indices: Any, limit_indices: Any, s
 
 def _pad(out: Any, a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
     padded = np.full(out.shape, fill)
-    places = [low + (gap + 1) * np.arange(n) for n, (low, _, gap) in zip(a.shape, padding_config)]  # noqa: B905
+    axes = zip(a.shape, padding_config, strict=True)
+    places = [low + (gap + 1) * np.arange(n) for n, (low, _, gap) in axes]
     inside = [(at >= 0) & (at < n) for at, n in zip(places, out.shape, strict=True)]
     padded[np.ix_(*(at[ok] for at, ok in zip(places, inside, strict=True)))] = a[np.ix_(*inside)]
     return padded
@@ -56,7 +57,7 @@ def _elementwise(function: Callable[..., Any]) -> Rule:
         if not known.any():
             return Facts.unknown(out, reads)
         numbers = np.asarray(function(*(operand.numbers for operand in operands)))
-        numbers = numbers.real if out.dtype.kind in "iuf" else numbers
+        numbers = numbers if out.dtype.kind in "bc" else numbers.real
         return Facts(numbers.astype(out.dtype), known, reads)
 
     return rule
@@ -123,6 +124,31 @@ def _dot_general(out: Any, a: Facts, b: Facts, *, dimension_numbers: Any, **_: A
     batch, free, summed = np.nonzero(nonzero)
     pairs = results[batch, free].ravel(), places[batch, :, summed].ravel()
     return varying.summed(links(*pairs, (out.size, varying.size)), out)
+
+
+def _coo_product(
+    out: Any, entries: Facts, indices: Facts, dense: Facts, *, dimension_numbers: Any, **_: Any
+) -> Facts | None:
+    """A matrix of `jax.experimental.sparse`, with constant indices, times an array."""
+    (own_summed, summed), (batch, _batch) = dimension_numbers
+    plain = indices.shape[1:] == (2,) and len(entries.shape) == len(summed) == 1 and not batch
+    if not (plain and indices.known.all() and entries.reads is None):
+        return None
+    rows, columns = indices.numbers[:, 1 - own_summed[0]], indices.numbers[:, own_summed[0]]
+    places = np.moveaxis(positions(dense.shape), summed[0], 0)
+    terms = (rows < out.shape[0]) & (columns < len(places))  # the rest is padding
+    pairs = positions(out.shape)[rows[terms]].ravel(), places[columns[terms]].ravel()
+    return dense.summed(links(*pairs, (out.size, dense.size)), out)
+
+
+def _csr_product(
+    out: Any, entries: Facts, columns: Facts, starts: Facts, dense: Facts, **params: Any
+) -> Facts | None:
+    if len(columns.shape) > 1 or not (columns.known.all() and starts.known.all()):
+        return None
+    rows = np.searchsorted(starts.numbers, np.arange(columns.size), side="right") - 1
+    indices = Facts.constant(np.stack([rows, columns.numbers], axis=1))
+    return _coo_product(out, entries, indices, dense, **params)
 
 
 def _convolve(out: Any, a: Facts, kernel: Facts, *, dimension_numbers: Any, **params: Any) -> Any:
@@ -289,6 +315,8 @@ SUPPORT_RULES: dict[str, Rule] = {
     ),
     "triangular_solve": _triangular_solve,
     "dot_general": _dot_general,
+    "bcoo_dot_general": _coo_product,
+    "bcsr_dot_general": _csr_product,
     "conv_general_dilated": _convolve,
     "scatter": _scattering(overwrite=True),
     "scatter-add": _scattering(overwrite=False),
