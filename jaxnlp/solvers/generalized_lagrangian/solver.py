@@ -23,16 +23,21 @@ from jaxnlp.solvers.counting import add_counts
 from jaxnlp.solvers.generalized_lagrangian.correction import correct
 from jaxnlp.solvers.generalized_lagrangian.schedule import Schedule, Sizes, measure_sizes
 from jaxnlp.solvers.generalized_lagrangian.surface import Surface
+from jaxnlp.solvers.minimizers.direct_search import lengths
 from jaxnlp.solvers.minimizers.grid_search import GridSearch
 from jaxnlp.solvers.options import check_integer, check_range, check_solver
 
 PATIENCE = 4  # boosts without progress before the run ends
 DOMINANT_PENALTY = 1e4  # times the objective: it no longer holds the search back
+FENCE_MARGIN = 0.01  # relative: not every inner solver lands exactly on a bound
 SPARE_ACCURACY = 0.01  # of tol: the error in f is the error in g times the multipliers
 
 
 class LagrangianState(NamedTuple):
-    """`u` shapes the next Lagrangian; `multipliers` are those that make x stationary."""
+    """`u` shapes the next Lagrangian; `multipliers` are those that make x stationary.
+
+    `fenced` says that L has proved unbounded outside the feasible region.
+    """
 
     x: Array
     values: Values
@@ -41,6 +46,7 @@ class LagrangianState(NamedTuple):
     initial_penalties: Array
     sizes: Sizes
     schedule: Schedule
+    fenced: Array
     inner_failures: Array
     reference: kkt.Reference | None
     assessment: kkt.Assessment | None
@@ -123,6 +129,7 @@ class GeneralizedLagrangian(Solver):
             initial_penalties=penalties * self._weights(problem),
             sizes=sizes,
             schedule=Schedule.first(problem.dtype),
+            fenced=jnp.asarray(False),
             inner_failures=jnp.int32(0),
             reference=reference,
             assessment=assessment,
@@ -135,12 +142,14 @@ class GeneralizedLagrangian(Solver):
         is_eq = np.arange(state.u.size) < problem.num_eq
         t = state.initial_penalties * state.schedule.growth
         surface = Surface(state.u, t, is_eq, int(self.exponent), float(self.gamma))
-        search = self._minimize(problem, surface, state.x)
+        region = _search_region(problem, state)
+        search = self._minimize(region, surface, state.x)
         moved, error = _update(problem, state, surface, search.point)
+        held_back = _touches_fence(problem, region, moved.x)
 
         if state.reference is None:
             failed = search.status != Status.CONVERGED
-            solved = ~failed & _closes_gap(problem, state, moved, error)
+            solved = ~failed & ~held_back & _closes_gap(problem, state, moved, error)
             moved = when(solved, partial(_corrected, problem, surface), moved)
         else:
             assessment, _, multipliers = kkt.assess(
@@ -153,13 +162,16 @@ class GeneralizedLagrangian(Solver):
             solved, failed = assessment.optimal, search.status == Status.MAX_ITERATIONS
 
         ran_away = search.status == Status.UNBOUNDED
-        failures = jnp.where(failed | ran_away, state.inner_failures + 1, 0)
-        status = _diagnose(problem, moved, t, failures > PATIENCE, ran_away)
+        outside = ~_nearly_feasible(moved)
+        strayed = held_back & outside & (moved.values.violation > state.values.violation)
+        escaped = ran_away | strayed
+        failures = jnp.where(failed | escaped, state.inner_failures + 1, 0)
+        status = _diagnose(problem, moved, t, failures > PATIENCE, ran_away, held_back)
         status = jnp.where(search.status == Status.NOT_FINITE, Status.NOT_FINITE, status)
         status = jnp.where(solved, Status.CONVERGED, status).astype(jnp.int32)
         # A surface too flat to support the problem lets the search escape: try again, more curved.
-        again = state._replace(schedule=state.schedule.steepened())
-        return select(ran_away & (status != Status.UNBOUNDED), again, moved)._replace(
+        again = state._replace(schedule=state.schedule.steepened(), fenced=state.fenced | outside)
+        return select(escaped & (status != Status.UNBOUNDED), again, moved)._replace(
             inner_failures=failures,
             evaluations=add_counts(moved.evaluations, search.stats.evaluations),
             status=status,
@@ -217,6 +229,20 @@ class GeneralizedLagrangian(Solver):
         return np.asarray(np.ones(rows) if self.weights is None else self.weights, problem.dtype)
 
 
+def _search_region(problem: FlatProblem, state: LagrangianState) -> FlatProblem:
+    """The bounds, narrowed once `fenced`: f may outrun every t, and L have only a local minimum."""
+    reach = jnp.where(state.fenced, lengths(state.x), jnp.inf)
+    lower, upper = problem.clip(state.x - reach), problem.clip(state.x + reach)
+    return dataclasses.replace(problem, lower=lower, upper=upper, has_lower=True, has_upper=True)
+
+
+def _touches_fence(problem: FlatProblem, region: FlatProblem, x: Array) -> Array:
+    """Whether x is at a side of the region that is no bound of the problem."""
+    near = FENCE_MARGIN * lengths(x)
+    below = (region.lower > problem.lower) & (x - region.lower <= near)
+    return jnp.any(below | (region.upper < problem.upper) & (region.upper - x <= near))
+
+
 def _update(
     problem: FlatProblem, state: LagrangianState, surface: Surface, contact: loop.Point
 ) -> tuple[LagrangianState, Array]:
@@ -266,16 +292,26 @@ def _corrected(problem: FlatProblem, surface: Surface, state: LagrangianState) -
     return state._replace(x=x, values=values, multipliers=multipliers, evaluations=evaluations)
 
 
+def _nearly_feasible(state: LagrangianState) -> Array:
+    """Whether the violation is no more than the error of a search by values could explain."""
+    reach = math.sqrt(jnp.finfo(state.x.dtype).eps) * max_norm(lengths(state.x))
+    return max_norm(state.values.violations / state.sizes.rows) <= reach
+
+
 def _diagnose(
-    problem: FlatProblem, state: LagrangianState, t: Array, given_up: Array, ran_away: Array
+    problem: FlatProblem,
+    state: LagrangianState,
+    t: Array,
+    given_up: Array,
+    ran_away: Array,
+    held_back: Array,
 ) -> Array:
     """The status of a run that has not converged."""
     violations = state.values.violations
     violation = max_norm(violations / state.sizes.rows)
-    reach = math.sqrt(jnp.finfo(problem.dtype).eps) * jnp.maximum(max_norm(state.x), 1)
-    nearly_feasible = violation <= reach
+    nearly_feasible = _nearly_feasible(state)
     dominant = jnp.sum(t * violations**2) >= DOMINANT_PENALTY * _objective_size(state)
-    idle = (state.schedule.idle >= PATIENCE) & ~ran_away
+    idle = (state.schedule.idle >= PATIENCE) & ~ran_away & ~held_back
 
     status = jnp.where(given_up | (idle & nearly_feasible), Status.STALLED, RUNNING)
     status = jnp.where(idle & dominant & ~nearly_feasible, Status.INFEASIBLE, status)

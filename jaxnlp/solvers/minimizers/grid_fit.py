@@ -36,6 +36,11 @@ class Fit(NamedTuple):
         """How much a step along each principal axis changes the objective."""
         return jnp.maximum(self.curvatures, jnp.abs(self.slopes))
 
+    @property
+    def flat(self) -> Array:
+        """The principal axes along which a step changes nothing beyond rounding."""
+        return self.changes <= 2 * self.noise
+
 
 def fit_quadratic(values: Array, centre: Array) -> Fit:
     """Central differences over the neighbourhood. A kink shows as a high curvature across it."""

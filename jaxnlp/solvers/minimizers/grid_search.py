@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.kkt import probe_vector
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
@@ -31,6 +32,7 @@ from jaxnlp.solvers.options import check_integer, check_range
 
 # The trial distances, as multiples of each direction.
 TOWARDS_FIT = 2.0 ** np.array([-12, -9, -6, -4, -3, -2, -1, 0, 1, 2])
+FAR_AFIELD = np.outer([1, -1], 16.0 ** np.arange(1, 6)).ravel()  # as many as TOWARDS_FIT
 PAST_NEIGHBOUR = 2.0 ** np.arange(1, 5)
 ALONG_PATH = 2.0 ** np.arange(-1, 4)
 
@@ -137,7 +139,7 @@ class GridSearch(Solver):
 
         if self.adaptive:
             axes = axes @ fit.directions
-            flat = fit.changes <= 2 * fit.noise
+            flat = fit.flat
         else:
             flat = max_norm(values - centre.value) <= 2 * fit.noise
         spacings = jnp.where(flat, 0, _lengths(axes, centre.x))
@@ -263,8 +265,13 @@ def _partial_local_search(
     """
     least_curvature = jnp.maximum(fit.noise, jnp.abs(fit.slopes) / LONGEST_FIT)
     fitted = -fit.directions @ (fit.slopes / jnp.maximum(fit.curvatures, least_curvature))
-    towards, past = (multiples.astype(problem.dtype) for multiples in (TOWARDS_FIT, PAST_NEIGHBOUR))
-    moves = jnp.concatenate([jnp.outer(towards, fitted), jnp.outer(past, offset)])
+    towards, far, past = (
+        multiples.astype(problem.dtype) for multiples in (TOWARDS_FIT, FAR_AFIELD, PAST_NEIGHBOUR)
+    )
+    # Where rounding hides every difference there is no fit, but a longer step may show a slope.
+    blind_moves = np.outer(far, probe_vector(problem.size, problem.dtype))
+    moves = jnp.where(jnp.all(fit.flat), blind_moves, jnp.outer(towards, fitted))
+    moves = jnp.concatenate([moves, jnp.outer(past, offset)])
     found, index = _lowest(problem, state.point.x, moves @ state.axes.T, best)
     return found, jnp.where(found.value < best.value - fit.noise, jnp.linalg.norm(moves[index]), 0)
 
