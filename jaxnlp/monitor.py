@@ -1,11 +1,13 @@
 """Watching a solve: its history, a printed table, and a callback. All absent when off."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from types import BuiltinMethodType, MethodType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnlp.core import loop
@@ -17,12 +19,37 @@ _HEADER = "iter       objective  stationarity  feasibility  complementarity"
 
 
 class Snapshot(NamedTuple):
-    """What a callback is told of one iterate, in the user's shapes and sense."""
+    """What a callback is told of one iterate, in NumPy and in the user's shapes and sense."""
 
     iteration: Array
     x: Any
     value: Array
     residuals: Residuals
+
+
+class Callback:
+    """The user's function, which keys the compilation by its identity.
+
+    By equality, two recorders that are both still empty would share one compiled solve, and the
+    first would get the second's iterates.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"`callback` must be a function of the iterate, not {function!r}.")
+        self.function = function
+        # Each mention of `seen.append` makes a new object, which compares by its owner's identity.
+        is_method = isinstance(function, MethodType | BuiltinMethodType)
+        self._key: Hashable = (type(self), function if is_method else id(function))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Callback) and other._key == self._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __call__(self, snapshot: Snapshot) -> None:
+        self.function(snapshot)
 
 
 class Watched(NamedTuple):
@@ -43,8 +70,8 @@ class Monitor:
     callback: Callable[[Snapshot], Any] | None = None
 
     def __post_init__(self) -> None:
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError("`callback` must be a function of one argument, the iterate.")
+        if self.callback is not None and not isinstance(self.callback, Callback):
+            object.__setattr__(self, "callback", Callback(self.callback))
 
     @property
     def active(self) -> bool:
@@ -91,6 +118,8 @@ class Monitor:
     def _show(self, is_new: Array, snapshot: Snapshot) -> None:
         if not is_new:
             return
+        # JAX operations inside a host callback are slow, and can deadlock.
+        snapshot = jax.tree.map(np.array, snapshot)
         if self.verbose:
             if snapshot.iteration == 0:
                 print(_HEADER)

@@ -16,6 +16,7 @@ from jaxnlp.scipy_interface.methods import read_method
 from tests.halving import Halve
 
 INF = np.inf
+STILL = Halve(max_iterations=0)  # reports the functions at the start
 
 
 def rosen(x):
@@ -37,22 +38,22 @@ MATRIX = [[1, 2], [2, 1]]
 OBJECTS = [LinearConstraint(MATRIX, [-INF, 1], [1, 1]), NonlinearConstraint(parabolas, -INF, 1)]
 DICTS = (
     {"type": "ineq", "fun": lambda x: [1 - x[0] - 2 * x[1], *(1 - c for c in parabolas(x))]},
-    {"type": "eq", "fun": lambda x, a, b: a * x[0] + x[1] - b, "args": (2, 1)},
+    {"type": "EQ", "fun": lambda x, a, b: a * x[0] + x[1] - b, "args": [2, 1]},
 )
 WAYS = {
     "objects": (BOUNDS, OBJECTS),
     "dicts": (PAIRS, DICTS),
-    "sparse and mixed": (
-        [(0, None), (None, 2)],
-        [LinearConstraint(csr_array(MATRIX), [-INF, 1], 1), DICTS[0]],
-    ),
-    "one with every kind of row": (
+    "mixed, sparse and two-sided": (
         np.array(PAIRS),
-        NonlinearConstraint(
-            lambda x: [x[0] + 2 * x[1], 2 * x[0] + x[1], *parabolas(x), x[0]],
-            [-INF, 1, -5, -INF, -INF],
-            [1, 1, 1, 1, INF],
-        ),
+        [
+            LinearConstraint(csr_array([[0, 1], [1, 2]]), -INF, [2, 1]),
+            NonlinearConstraint(
+                lambda x: [2 * x[0] + x[1], *parabolas(x), x[0]],
+                [1, -5, -INF, -INF],
+                [1, 1, 1, INF],
+            ),
+            {"type": "ineq", "fun": lambda x: x[0]},
+        ],
     ),
 }
 
@@ -71,19 +72,20 @@ def test_the_tutorial_problem_gives_scipys_answer(way):
     np.testing.assert_allclose(ours.fun, theirs.fun, atol=1e-7)
 
 
-def test_the_example_of_scipys_reference_page():
-    rows = [(1, -2, 2), (-1, -2, 6), (-1, 2, 2)]
-    line = lambda x, a, b, c: a * x[0] + b * x[1] + c
-    result = minimize(
-        distance,
-        (2, 0),
-        np.array([1, 2.5]),
-        bounds=[(0, None)],
-        constraints=({"type": "INEQ", "fun": line, "args": list(row)} for row in rows),
-    )
-    np.testing.assert_allclose(result["x"], [1.4, 1.7], atol=1e-7)
-    assert set(result) == {"x", "fun", "success", "status", "message", "nit", "nfev", "maxcv"}
-    assert "success: True" in repr(result)
+def test_the_tutorials_linear_programme_is_infeasible_until_a_bound_is_relaxed():
+    costs = np.array([-29.0, -45, 0, 0])
+    rows, most = np.array([[1.0, -1, -3, 0], [-2, 3, 7, -3]]), [5.0, -10]
+    balances, totals = np.array([[2.0, 8, 1, 0], [4, 4, 0, 1]]), [60.0, 60]
+    for top, status in ((5, jaxnlp.Status.INFEASIBLE), (6, jaxnlp.Status.CONVERGED)):
+        bounds = [(0, None), (0, top), (-INF, 0.5), (-3, None)]
+        constraints = LinearConstraint(rows, ub=most), LinearConstraint(balances, totals, totals)
+        ours = minimize(jnp.dot, (0, 0, 0, 0), costs, bounds=bounds, constraints=iter(constraints))
+        theirs = scipy.optimize.linprog(costs, rows, most, balances, totals, bounds)
+        assert ours.status == status and ours.success == theirs.success
+        assert ours.message.startswith(status.name)
+    np.testing.assert_allclose(ours["x"], theirs.x, atol=1e-6)
+    assert set(ours) == {"x", "fun", "success", "status", "message", "nit", "nfev", "maxcv"}
+    assert "success: True" in repr(ours)
 
 
 def test_the_tutorials_calls_run_as_written_and_say_what_stood_in():
@@ -107,23 +109,33 @@ def test_the_tutorials_calls_run_as_written_and_say_what_stood_in():
         np.testing.assert_allclose(result.x, ANSWER, atol=1e-5)
 
 
-def test_new_numbers_compile_nothing():
-    traces = []
-
-    def fun(x, target):
-        traces.append(x)
-        return distance(x, target)
-
-    def nearest(target, weight, low, high):
+def test_new_numbers_compile_nothing(caplog):
+    def traced_solves(target, weight, low, high):
         rows = LinearConstraint([weight, weight], low, high)
-        return minimize(fun, [0, 0], (target,), bounds=[(-9, 9 + high)] * 2, constraints=rows)
+        caplog.clear()
+        with jax.log_compiles():
+            result = minimize(distance, [2, 2], target, STILL, [(-9, 9 + high)], rows)
+        assert (result.fun, result.maxcv) == (2 * (2 - target) ** 2, 4 * weight - high)
+        return sum("Compiling" in message for message in caplog.messages)
 
-    np.testing.assert_allclose(nearest(3.0, 1, 1, 2).x, [1, 1], atol=1e-7)
-    traced = len(traces)
-    np.testing.assert_allclose(nearest(-3.0, 2, 1, 5).x, [0.25, 0.25], atol=1e-7)
-    failed = nearest(0.0, 0.1, 5, 6)
-    assert failed.status == jaxnlp.Status.INFEASIBLE and "Check the constraints" in failed.message
-    assert len(traces) == traced
+    assert traced_solves(3, 1, 1, 2) > 0
+    assert traced_solves(-3, 2, 0, 5) == 0
+
+
+def test_what_a_function_reads_may_change_between_calls():
+    data = {"weight": 1.0, "target": np.zeros(2)}
+    fun = lambda x: data["weight"] * distance(x, data["target"])
+    assert minimize(fun, [1, 1], method=STILL).fun == 2
+    data["weight"] += 2**-50
+    assert minimize(fun, [1, 1], method=STILL).fun == 2 + 2**-49
+    data["target"][0] = 1
+    assert minimize(fun, [1, 1], method=STILL).fun == 1 + 2**-50
+
+
+def test_args_may_hold_sizes_and_flags():
+    fun = lambda x, count, negate: -x[:count].sum() if negate else x[:count].sum()
+    assert minimize(fun, [1, 2, 4], (2, True), STILL).fun == -3
+    assert minimize(fun, [1, 2, 4], (np.int64(3), False), STILL).fun == 7
 
 
 def test_jit_vmap_and_grad_reach_args_limits_and_bounds():
@@ -145,10 +157,9 @@ def test_jit_vmap_and_grad_reach_args_limits_and_bounds():
 
 def test_float32_relaxes_a_tolerance_that_it_cannot_reach():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="`ftol`.*jax_enable_x64"):
-        options = {"ftol": 1e-9}
-        result = minimize(rosen, np.array(START), (), None, BOUNDS, OBJECTS, options=options)
+        result = minimize(distance, np.ones(1), 0.0, Halve(), options={"ftol": 1e-9})
     assert result.success and result.x.dtype == np.float32
-    np.testing.assert_allclose(result.x, ANSWER, atol=1e-4)
+    assert 2 * result.x[0] <= 1e-5 < 4 * result.x[0], "the first slope within float32's default"
 
 
 def test_options_reach_the_solver(capsys):

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import jaxnlp
 from jaxnlp import plot
 from jaxnlp.core.solution import History, Residuals, Stats
+from tests.halving import Halve
 
 NAN = np.nan
 PROBLEM = jaxnlp.Problem(
@@ -88,11 +89,11 @@ def test_path_marks_a_failure_apart(ax):
 
 
 def test_plots_of_a_real_solve_whose_objective_is_undefined_in_part(ax):
-    problem = jaxnlp.Problem(lambda x: jnp.sum(jnp.log(x) - x), maximize=True)
-    solution = jaxnlp.solve(problem, jnp.array([0.1, 4.0]), history=True)
+    problem = jaxnlp.Problem(lambda x: jnp.sum(jnp.log(1 + x) - x), maximize=True)
+    solution = jaxnlp.solve(problem, jnp.array([-0.9, 4.0]), solver=Halve(), history=True)
     plot.path(problem, solution, ax=ax)
-    np.testing.assert_allclose(curves(ax)["iterates"][[0, -1]], [[0.1, 4], [1, 1]], atol=1e-6)
-    other = plot.convergence(solution, Figure().subplots(), optimum=-2.0)
+    np.testing.assert_allclose(curves(ax)["iterates"][[0, -1]], [[-0.9, 4], [0, 0]], atol=1e-6)
+    other = plot.convergence(solution, Figure().subplots(), optimum=0.0)
     assert curves(other)["error in the objective"][-1, 1] < 1e-10
     ax.figure.draw_without_rendering()
 

@@ -36,12 +36,12 @@ def minimize(
     """Minimise `fun(x, *args)`, as `scipy.optimize.minimize` does, under `jit`, `vmap` or `grad`.
 
     Write the functions with `jax.numpy`. The solve is in float32 unless `jax_enable_x64` is set.
-    A second call with the same functions and new numbers compiles nothing.
+    A second call with the same functions and new `x0`, `args` or limits compiles nothing.
 
     Args:
         fun: returns a scalar.
         x0: the start: a number, a list or a 1-D array.
-        args: further arguments of `fun`, not of the constraints. Their numbers are traced.
+        args: further arguments of `fun`, not of the constraints.
         method: a solver, `InteriorPoint()` by default, or one of SciPy's names. "Nelder-Mead",
             "Powell" and "BFGS" run those methods; the others warn of the solver that stands in.
         bounds: a `scipy.optimize.Bounds`, or a (min, max) pair per variable, with None for no
@@ -64,7 +64,7 @@ def minimize(
         `nit`, `nfev` and `maxcv`, the largest constraint violation.
     """
     x0, constraints = read_start(x0), name_constraints(constraints)
-    problem, model = read_problem(fun, x0.size, args, bounds, constraints, jac is True)
+    problem, model = read_problem(fun, x0, args, bounds, constraints, jac is True)
     solver, verbose = read_method(method, tol, options, working_dtype(x0))
     warn_of_derivatives(constraints, jac=jac, hess=hess, hessp=hessp)
     solution = solve(

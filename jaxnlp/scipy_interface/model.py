@@ -5,39 +5,19 @@ numbers are traced, so the same functions with new numbers find the code already
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnlp.core.inputs import Static, check_real, traceable
+from jaxnlp.core.inputs import Static, working_dtype
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.trees import Layout
+from jaxnlp.scipy_interface.function import Function, read_function
 from jaxnlp.scipy_interface.limits import Sides, as_array, find_sides, read_bounds, read_limits
-
-
-class Function(NamedTuple):
-    """`fun(x, *args)`, with the name that errors call it by."""
-
-    name: str
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
-
-    def call(self, x: Array) -> Any:
-        try:
-            with traceable(self.name):
-                return self.fun(x, *self.args)
-        except TypeError as error:
-            if "positional argument" not in str(error):
-                # A cause would have the driver explain it again, under the name `objective`.
-                error.__cause__, error.__suppress_context__ = None, False
-                raise
-            raise TypeError(
-                f"`{self.name}` failed when called with x and {len(self.args)} more arguments. "
-                '`args` goes to `fun` alone; a dict constraint takes its own "args".'
-            ) from error
 
 
 class Constraint(NamedTuple):
@@ -54,7 +34,6 @@ class Constraint(NamedTuple):
         if not mask.any():
             return jnp.zeros(0, x.dtype)
         name, result = self.function.name, self.function.call(x)
-        check_real(name, result)
         values = Layout.of(result).flatten(result, x.dtype)
         if not {self.lower.size, self.upper.size} <= {1, values.size}:
             raise ValueError(
@@ -85,12 +64,13 @@ def read_start(x0: Any) -> Any:
 
 
 def read_problem(
-    fun: Any, size: int, args: Any, bounds: Any, constraints: Any, returns_gradient: bool
+    fun: Any, x0: Any, args: Any, bounds: Any, constraints: Any, returns_gradient: bool
 ) -> tuple[Problem, Model]:
-    """The problem in `size` variables, and the `args` to solve it with."""
-    objective = _read_function("fun", fun, args if isinstance(args, tuple) else (args,))
-    rows = [_read_constraint(name, stated, size) for name, stated in constraints]
-    lower, upper = read_bounds(bounds, size)
+    """The problem, and the `args` to solve it with."""
+    x = jax.ShapeDtypeStruct(x0.shape, working_dtype(x0))
+    objective = read_function("fun", fun, args if isinstance(args, tuple) else (args,), x)
+    rows = [_read_constraint(name, stated, x) for name, stated in constraints]
+    lower, upper = read_bounds(bounds, x.size)
     problem = Problem(_objective, eq=_equalities, ineq=_inequalities, lower=lower, upper=upper)
     return problem, Model(objective, Static(returns_gradient), rows)
 
@@ -127,7 +107,6 @@ def _objective(x: Array, model: Model) -> Array:
         if not isinstance(value, tuple | list) or len(value) != 2:
             raise ValueError("With `jac=True`, `fun` must return (value, gradient). Remove `jac`.")
         value = value[0]
-    check_real("fun", value)
     layout = Layout.of(value)
     if layout.size != 1:
         raise ValueError(
@@ -145,19 +124,13 @@ def _inequalities(x: Array, model: Model) -> list[Array]:
     return [rows.margins(x, side) for rows in model.constraints for side in ("lower", "upper")]
 
 
-def _read_function(name: str, fun: Any, args: tuple[Any, ...]) -> Function:
-    if not callable(fun):
-        raise TypeError(f"`{name}` needs a function of x, not {fun!r}.")
-    return Function(name, fun, args)
-
-
-def _read_constraint(name: str, stated: Any, size: int) -> Constraint:
+def _read_constraint(name: str, stated: Any, x: jax.ShapeDtypeStruct) -> Constraint:
     if isinstance(stated, Mapping):
-        function, limits = _read_dict(name, stated)
+        function, limits = _read_dict(name, stated, x)
     elif hasattr(stated, "lb") and hasattr(stated, "A"):
-        function, limits = _read_matrix(name, stated.A, size), (stated.lb, stated.ub)
+        function, limits = _read_matrix(name, stated.A, x.size), (stated.lb, stated.ub)
     elif hasattr(stated, "lb") and hasattr(stated, "fun"):
-        function, limits = _read_function(name, stated.fun, ()), (stated.lb, stated.ub)
+        function, limits = read_function(name, stated.fun, (), x), (stated.lb, stated.ub)
     else:
         raise TypeError(
             f"`{name}` must be a LinearConstraint, a NonlinearConstraint or a dict such as "
@@ -173,7 +146,9 @@ def _read_constraint(name: str, stated: Any, size: int) -> Constraint:
     return Constraint(function, lower, upper, find_sides(lower, upper, limits[0] is limits[1]))
 
 
-def _read_dict(name: str, stated: Mapping[str, Any]) -> tuple[Function, tuple[float, float]]:
+def _read_dict(
+    name: str, stated: Mapping[str, Any], x: jax.ShapeDtypeStruct
+) -> tuple[Function, tuple[float, float]]:
     if unknown := [key for key in stated if key not in ("type", "fun", "args", "jac")]:
         raise ValueError(f'`{name}` has the unknown keys {unknown}. Use "type", "fun" and "args".')
     kind = str(stated.get("type")).lower()
@@ -185,7 +160,7 @@ def _read_dict(name: str, stated: Mapping[str, Any]) -> tuple[Function, tuple[fl
     args = stated.get("args", ())
     # SciPy unpacks whatever sequence it finds here, unlike the objective's `args`.
     args = tuple(args) if isinstance(args, tuple | list) or np.ndim(args) else (args,)
-    return _read_function(name, stated.get("fun"), args), (0.0, 0.0 if kind == "eq" else np.inf)
+    return read_function(name, stated.get("fun"), args, x), (0.0, 0.0 if kind == "eq" else np.inf)
 
 
 def _read_matrix(name: str, matrix: Any, size: int) -> Function:
@@ -206,6 +181,6 @@ def _dense_product(x: Array, matrix: Array) -> Array:
     return matrix.astype(x.dtype) @ x
 
 
-def _sparse_product(x: Array, entries: Array, pattern: bytes, height: Static) -> Array:
+def _sparse_product(x: Array, entries: Array, pattern: bytes, height: int) -> Array:
     rows, columns = np.frombuffer(pattern, np.int32).reshape(2, -1)
-    return jnp.zeros(height.value, x.dtype).at[rows].add(entries.astype(x.dtype) * x[columns])
+    return jnp.zeros(height, x.dtype).at[rows].add(entries.astype(x.dtype) * x[columns])

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnlp.core.solution import Solution
 from jaxnlp.core.status import MESSAGES, Status
-from jaxnlp.monitor import Snapshot
+from jaxnlp.monitor import Callback, Snapshot
 
 _KEYS = ("message", "success", "status", "fun", "x", "nit", "nfev", "maxcv")
 
@@ -76,34 +76,13 @@ def print_message(status: Array) -> None:
     print(_message(status))
 
 
-def read_callback(callback: Any) -> Callable[[Snapshot], None] | None:
+def read_callback(callback: Any) -> Callback | None:
     """SciPy's callback as one of ours."""
-    if callback is None:
-        return None
-    if not callable(callback):
-        raise TypeError(f"`callback` must be a function of the iterate, not {callback!r}.")
-    try:
-        parameters = inspect.signature(callback).parameters.values()
-    except ValueError:  # some built-in functions have no signature
-        parameters = ()
-    required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    by_name = [p.name for p in parameters] == ["intermediate_result"]
-    return _Callback(callback, by_name, takes_state=len(required) == 2)
+    return None if callback is None else _SciPyCallback(callback)
 
 
-@dataclass(frozen=True, eq=False)
-class _Callback:
-    """Equal for equal functions, so that wrapping one again compiles nothing."""
-
-    function: Callable[..., Any]
-    by_name: bool
-    takes_state: bool
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Callback) and other.function == self.function
-
-    def __hash__(self) -> int:
-        return hash(type(self.function))  # the function itself may be an unhashable object
+class _SciPyCallback(Callback):
+    """Calls the function after each iteration, in whichever of SciPy's forms it takes."""
 
     def __call__(self, snapshot: Snapshot) -> None:
         if snapshot.iteration == 0:
@@ -115,11 +94,12 @@ class _Callback:
             nit=int(snapshot.iteration),
             maxcv=float(snapshot.residuals.feasibility),
         )
+        names, required = _parameters(self.function)
         try:
-            if self.by_name:
+            if names == ["intermediate_result"]:
                 answer = self.function(intermediate_result=state)
             else:
-                answer = self.function(x, state) if self.takes_state else self.function(x)
+                answer = self.function(x, state) if required == 2 else self.function(x)
         except StopIteration:
             answer = True
         if answer is True or answer is np.True_:
@@ -128,6 +108,16 @@ class _Callback:
                 'Use `tol` or options={"maxiter": ...}.',
                 stacklevel=1,
             )
+
+
+def _parameters(function: Callable[..., Any]) -> tuple[list[str], int]:
+    """The names of the parameters, and how many must be given by position."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # some built-in functions have no signature
+        parameters = ()
+    required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return [p.name for p in parameters], len(required)
 
 
 def _message(code: Any) -> str:
