@@ -1,6 +1,7 @@
 """The search for the feasible point that the paper takes as given.
 
-It minimises the paper's v = |G|² within the bounds, by the method of Levenberg and Marquardt.
+It minimises the paper's v = |G|² within the bounds, by the method of Levenberg and Marquardt. The
+objective plays no part, and need not be defined on the way.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jax import Array
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.linalg.cholesky import cholesky
 from jaxnlp.solvers.gradient_projection_flow.manifold import Site, misses
-from jaxnlp.solvers.nudge import nudge
+from jaxnlp.solvers.nudge import inset, nudge
 
 FIRST_DAMPING = 1e-3
 RELAX, STIFFEN = 0.2, 4.0  # what a good and a bad step do to the damping
@@ -45,7 +46,7 @@ def new_seeker(sizes: Array) -> Seeker:
 
 def propose(problem: FlatProblem, seeker: Seeker, site: Site) -> Proposal:
     """A damped Gauss-Newton step in the variables that no bound holds."""
-    x, count = site.x, seeker.scales.size
+    problem, x, count = inset(problem), site.x, seeker.scales.size
     eps = float(jnp.finfo(x.dtype).eps)
     residual = _residual(problem, seeker, site)
     is_eq = np.arange(count) < problem.num_eq
@@ -73,7 +74,7 @@ def judge(
 ) -> tuple[Seeker, Array]:
     """The damping for the next step, and whether to move to the trial."""
     before, after = (jnp.linalg.norm(_residual(problem, seeker, s)) for s in (site, trial))
-    accepted = trial.finite & (is_kick | (after < before))
+    accepted = trial.rows_finite & (is_kick | (after < before))
     least = float(jnp.finfo(problem.dtype).eps)
     damping = jnp.where(accepted, RELAX * seeker.damping, STIFFEN * seeker.damping)
     damping = jnp.where(is_kick, FIRST_DAMPING, jnp.maximum(damping, least))

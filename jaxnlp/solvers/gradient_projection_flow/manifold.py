@@ -34,9 +34,12 @@ class Site(NamedTuple):
     jacobian: Array
 
     @property
+    def rows_finite(self) -> Array:
+        return jnp.isfinite(jnp.sum(jnp.abs(self.jacobian)) + jnp.sum(jnp.minimum(self.rows, 0)))
+
+    @property
     def finite(self) -> Array:
-        parts = (self.objective, self.gradient, self.jacobian, jnp.minimum(self.rows, 0))
-        return jnp.isfinite(sum(jnp.sum(jnp.abs(part)) for part in parts))
+        return self.rows_finite & jnp.isfinite(self.objective + jnp.sum(jnp.abs(self.gradient)))
 
     @property
     def noise(self) -> Array:

@@ -168,15 +168,19 @@ class GradientProjectionFlow(Solver):
 
     def report(self, problem: FlatProblem, state: FlowState) -> Iterate:
         site = state.site
+        feasible, exhausted = state.assessment.feasible, state.seeker.exhausted
         status = jnp.where(state.record.idle > PATIENCE, Status.STALLED, RUNNING)
-        infeasible = state.seeker.exhausted & ~state.assessment.feasible
-        status = jnp.where(infeasible, Status.INFEASIBLE, status)
-        status = jnp.where(~site.finite & (state.evaluations > 1), Status.NOT_FINITE, status)
+        undefined = ~site.finite & (exhausted | (status == Status.STALLED))
+        status = jnp.where(undefined, Status.NOT_FINITE, status)
+        status = jnp.where(exhausted & ~feasible & site.rows_finite, Status.INFEASIBLE, status)
+        violation = jnp.linalg.norm(misses(problem, site.rows))
         return Iterate(
             x=site.x,
             multipliers=state.checked,
-            value=site.objective,
-            violation=jnp.linalg.norm(misses(problem, site.rows)),
+            value=jnp.where(
+                jnp.isfinite(site.objective) | (violation == 0), site.objective, jnp.inf
+            ),
+            violation=violation,
             status=jnp.where(state.assessment.optimal, Status.CONVERGED, status),
             iterations=state.iterations,
             evaluations=state.evaluations,
@@ -226,9 +230,11 @@ class GradientProjectionFlow(Solver):
         site = state.site
         x, is_kick = feasible_start.propose(problem, state.seeker, site)
         aside = nudge(problem, site.x, float(jnp.finfo(problem.dtype).eps) ** 0.5)
-        trial = site_at(problem, jnp.where(site.finite, x, aside))
-        seeker, better = feasible_start.judge(problem, state.seeker, site, trial, is_kick)
-        better = jnp.where(site.finite, better & ~seeker.exhausted, trial.finite)
+        seeking = site.rows_finite & ~(state.assessment.feasible & jnp.isfinite(site.objective))
+        trial = site_at(problem, jnp.where(seeking, x, aside))
+        seeker, better = feasible_start.judge(problem, state.seeker, site, trial, is_kick & seeking)
+        mended = jnp.where(site.rows_finite, trial.finite, trial.rows_finite)
+        better = jnp.where(seeking, better & ~seeker.exhausted, mended)
         paces = (_first_pace(trial, self.initial_step), state.pace)
         return Trial(trial, state.multipliers, better, seeker, state.metric, paces, jnp.int32(1))
 
@@ -276,10 +282,10 @@ def _value_noise(problem: FlatProblem, state: FlowState, multipliers: Array) -> 
 def _keep_record(state: FlowState, flowing: Array, accepted: Array) -> FlowState:
     record, objective = state.record, state.site.objective
     stationarity = state.assessment.residuals.stationarity
-    improved = accepted & ((objective < record.objective) | (stationarity < record.stationarity))
+    improved = ~flowing | (objective < record.objective) | (stationarity < record.stationarity)
     record = Record(
         jnp.where(flowing, jnp.minimum(objective, record.objective), jnp.inf),
         jnp.where(flowing, jnp.minimum(stationarity, record.stationarity), jnp.inf),
-        jnp.where(improved, 0, record.idle + 1),
+        jnp.where(accepted & improved, 0, record.idle + 1),
     )
     return state._replace(record=record)

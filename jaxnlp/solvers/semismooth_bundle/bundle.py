@@ -10,7 +10,7 @@ from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.linalg.dense import max_norm
 from jaxnlp.linalg.hull import nearest_point
-from jaxnlp.solvers.semismooth_bundle.samples import Sample
+from jaxnlp.solvers.semismooth_bundle.samples import Sample, ulps
 
 BOUND_FRACTION = 0.01  # of the radius: a bound farther than this is left to the line search
 LOCALITY = 4  # on a smooth piece, a gradient from √(radius) away has an error of about the radius
@@ -109,7 +109,10 @@ def find_direction(
     own = jnp.where(_own(bundle, centre), weights[:size], 0)
     share = jnp.sum(own)
     slopes = jnp.where(share > 0, own @ jnp.abs(samples.gradient) / share, jnp.abs(centre.gradient))
-    errors = jnp.concatenate([jnp.maximum(_errors(bundle, centre), 0), gaps])
+    # Rounding counts, since the bound divides by λ, which may itself be no more than rounding.
+    noise = samples.noise + ulps(point) * jnp.linalg.norm(samples.gradient, axis=1)
+    errors = jnp.maximum(_errors(bundle, centre), 0) + bundle.scales * noise
+    errors = jnp.concatenate([errors, gaps])
     error = weights @ jnp.where(weights > 0, errors, 0)
     return bundle._replace(weights=weights), Direction(-point, share, slopes, error)
 

@@ -24,7 +24,8 @@ class Search(NamedTuple):
     t_left: Array
     t_right: Array
     t_not_left: Array
-    steepest: Array  # the longest gradient of the function being minimised
+    steepest: Array  # the longest gradient of the objective, or of the constraint that is h at x
+    blocked: Array  # whether the trial at `t_not_left` was not finite
     trials: Array
     done: Array
 
@@ -63,6 +64,7 @@ def two_point_search(
         allowed = jnp.where(hidden, noise, -decrease_fraction * t * rate)
         in_left = arrived | (comparable & (trial.value - centre.value <= allowed))
 
+        steepness = jnp.where(trial.row == centre.row, jnp.linalg.norm(trial.gradient), 0)
         t_left = jnp.where(in_left, t, search.t_left)
         t_not_left = jnp.where(in_left, search.t_not_left, t)
         t_right = jnp.where(in_right, t, search.t_right)
@@ -75,13 +77,13 @@ def two_point_search(
             t_left=t_left,
             t_right=t_right,
             t_not_left=t_not_left,
-            steepest=jnp.maximum(
-                search.steepest, jnp.where(comparable, jnp.linalg.norm(trial.gradient), 0)
-            ),
+            steepest=jnp.maximum(search.steepest, jnp.where(trial.finite, steepness, 0)),
+            blocked=jnp.where(in_left, search.blocked, ~trial.finite),
             trials=search.trials + 1,
             done=done,
         )
 
     zero, far = jnp.zeros_like(rate), jnp.full_like(rate, jnp.inf)
-    start = Search(centre, centre, first_trial, zero, far, far, zero, jnp.int32(0), ~(rate > 0))
+    blocked, trials = jnp.asarray(False), jnp.int32(0)
+    start = Search(centre, centre, first_trial, zero, far, far, zero, blocked, trials, ~(rate > 0))
     return lax.while_loop(lambda s: ~s.done & (s.trials < MAX_TRIALS), advance, start)

@@ -34,8 +34,13 @@ class Sample(NamedTuple):
     @property
     def noise(self) -> Array:
         """The rounding error of `value`."""
-        ulps = ROUNDING_ULPS * float(jnp.finfo(self.y.dtype).eps)
-        return ulps * (jnp.abs(self.value) + jnp.abs(self.gradient) @ jnp.abs(self.y))
+        terms = jnp.abs(self.value) + jnp.sum(jnp.abs(self.gradient * self.y), axis=-1)
+        return ulps(self.y) * terms
+
+
+def ulps(like: Array) -> float:
+    """The relative rounding error of a short calculation."""
+    return ROUNDING_ULPS * float(jnp.finfo(like.dtype).eps)
 
 
 def sample_at(problem: FlatProblem, y: Array) -> Sample:

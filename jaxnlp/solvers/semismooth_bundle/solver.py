@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import ROUNDING_ULPS
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
+from jaxnlp.solvers.nudge import inset
 from jaxnlp.solvers.options import check_choice, check_integer, check_range
 from jaxnlp.solvers.semismooth_bundle.bundle import (
     Bundle,
@@ -25,8 +25,8 @@ from jaxnlp.solvers.semismooth_bundle.bundle import (
     new_bundle,
     survivors,
 )
-from jaxnlp.solvers.semismooth_bundle.line_search import two_point_search
-from jaxnlp.solvers.semismooth_bundle.samples import Sample, first_sample
+from jaxnlp.solvers.semismooth_bundle.line_search import Search, two_point_search
+from jaxnlp.solvers.semismooth_bundle.samples import Sample, first_sample, ulps
 
 SPARE_SLOTS = 4  # n + 1 gradients make Nr(G); g_x, g_L and g_R may be three more
 FIRST_TRIAL = 0.1  # of the size of x
@@ -43,7 +43,7 @@ class Phase(NamedTuple):
     delta: Array
     radius: Array  # α₁δ as a distance
     trial: Array  # where the next line search begins
-    steepest: Array  # the longest gradient seen
+    steepest: Array  # the longest gradient seen of f, or of the constraint that is now h
 
 
 class Record(NamedTuple):
@@ -127,10 +127,10 @@ class SemismoothBundle(Solver):
         return BundleState(phase, _new_record(phase), jnp.int32(0), evaluations, status)
 
     def step(self, problem: FlatProblem, state: BundleState) -> BundleState:
-        phase, trials = self._search(problem, state.phase)
+        phase, search = self._search(_region(problem, state.phase), state.phase)
         arrived = phase.centre.feasible & ~state.phase.centre.feasible
         phase = select(arrived, self._begin(problem, phase.centre), phase)
-        phase, settled = self._update_direction(problem, phase)
+        phase, settled = self._update_direction(_region(problem, phase), phase)
 
         centre, record = phase.centre, state.record
         now = _new_record(phase)
@@ -139,9 +139,10 @@ class SemismoothBundle(Solver):
         record = select(improved, now, record._replace(idle=record.idle + 1))
         stalled = record.idle > problem.size + PATIENCE
         status = jnp.where(stalled, Status.STALLED, RUNNING)
+        status = jnp.where(stalled & search.blocked, Status.NOT_FINITE, status)
         status = jnp.where(settled, _ending(problem, phase), status).astype(jnp.int32)
-        iterations = state.iterations + (trials > 0)
-        return BundleState(phase, record, iterations, state.evaluations + trials, status)
+        iterations = state.iterations + (search.trials > 0)
+        return BundleState(phase, record, iterations, state.evaluations + search.trials, status)
 
     def report(self, problem: FlatProblem, state: BundleState) -> Iterate:
         centre, direction = state.phase.centre, state.phase.direction
@@ -202,8 +203,8 @@ class SemismoothBundle(Solver):
             steepest=jnp.linalg.norm(centre.gradient),
         )
 
-    def _search(self, problem: FlatProblem, phase: Phase) -> tuple[Phase, Array]:
-        """Steps 1, 2a and 2b, and the evaluations that they took."""
+    def _search(self, problem: FlatProblem, phase: Phase) -> tuple[Phase, Search]:
+        """Steps 1, 2a and 2b."""
         width = self.search_fraction * phase.radius
         search = two_point_search(
             problem,
@@ -212,20 +213,22 @@ class SemismoothBundle(Solver):
             jnp.maximum(phase.trial, width),
             width,
             # Terms that cancel leave more rounding error than their sum suggests.
-            phase.centre.noise + _ulps(problem) * _least_scale(phase),
+            phase.centre.noise + ulps(width) * _least_scale(phase),
             self.decrease_fraction,
             self.slope_fraction,
         )
         centre = search.left
         bundle = insert(phase.bundle, centre, centre, search.t_left > 0)
         distinct = jnp.isfinite(search.t_right) & (search.t_right > search.t_left)
+        steepest = jnp.maximum(phase.steepest, search.steepest)
+        same_row = centre.row == phase.centre.row  # each constraint has units of its own
         phase = phase._replace(
             centre=centre,
             bundle=insert(bundle, search.right, centre, distinct),
             trial=jnp.where(search.trials > 0, search.t_left, phase.trial),
-            steepest=jnp.maximum(phase.steepest, search.steepest),
+            steepest=jnp.where(same_row, steepest, jnp.linalg.norm(centre.gradient)),
         )
-        return phase, search.trials
+        return phase, search
 
     def _update_direction(self, problem: FlatProblem, phase: Phase) -> tuple[Phase, Array]:
         """Steps 2c to 2e, and whether Nr(G) has vanished at the final radius."""
@@ -256,8 +259,9 @@ class SemismoothBundle(Solver):
         return phase, settled
 
 
-def _ulps(problem: FlatProblem) -> float:
-    return ROUNDING_ULPS * float(jnp.finfo(problem.dtype).eps)
+def _region(problem: FlatProblem, phase: Phase) -> FlatProblem:
+    """The first phase stays just inside the bounds."""
+    return inset(problem, ~phase.centre.feasible) if problem.num_ineq else problem
 
 
 def _least_scale(phase: Phase) -> Array:
@@ -275,8 +279,8 @@ def _final_radius(problem: FlatProblem, phase: Phase) -> Array:
     """The radius at which the linearisation errors are within tolerance, if x can resolve it."""
     slope = jnp.maximum(jnp.linalg.norm(phase.direction.slopes), _least_scale(phase))
     radius = phase.direction.share * _value_tolerance(problem, phase) / (4 * slope)
-    resolution = _ulps(problem) * jnp.linalg.norm(phase.centre.y)
-    return jnp.maximum(radius, jnp.maximum(resolution, _ulps(problem) * problem.tol))
+    resolution = ulps(radius) * jnp.maximum(jnp.linalg.norm(phase.centre.y), problem.tol)
+    return jnp.maximum(radius, resolution)
 
 
 def _has_vanished(problem: FlatProblem, phase: Phase) -> Array:
@@ -285,7 +289,7 @@ def _has_vanished(problem: FlatProblem, phase: Phase) -> Array:
     # A slope that looks flat still matters if its variable is huge.
     least = _least_scale(phase) / jnp.maximum(jnp.abs(phase.centre.y), 1)
     allowed = problem.tol * direction.share * jnp.maximum(direction.slopes, least)
-    return jnp.all(jnp.abs(direction.vector) <= allowed + _ulps(problem) * direction.slopes)
+    return jnp.all(jnp.abs(direction.vector) <= allowed + ulps(allowed) * direction.slopes)
 
 
 def _ending(problem: FlatProblem, phase: Phase) -> Array:
