@@ -13,10 +13,11 @@ from jax import Array
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.linalg.cholesky import cholesky
 from jaxnlp.solvers.gradient_projection_flow.manifold import Site, misses
-from jaxnlp.solvers.nudge import inset, nudge
+from jaxnlp.solvers.nudge import nudge
 
 FIRST_DAMPING = 1e-3
 RELAX, STIFFEN = 0.2, 4.0  # what a good and a bad step do to the damping
+TO_BOUND = 0.99  # of the way: the objective may be singular on a bound, as log x is
 STUCK_ULPS = 16
 KICKS = 2  # a stationary point of v may be a saddle: it must survive this many
 KICK = 0.1  # of the size of x
@@ -45,8 +46,8 @@ def new_seeker(sizes: Array) -> Seeker:
 
 
 def propose(problem: FlatProblem, seeker: Seeker, site: Site) -> Proposal:
-    """A damped Gauss-Newton step in the variables that no bound holds."""
-    problem, x, count = inset(problem), site.x, seeker.scales.size
+    """A damped Gauss-Newton step, in which a variable slows as it nears a bound."""
+    x, count = site.x, seeker.scales.size
     eps = float(jnp.finfo(x.dtype).eps)
     residual = _residual(problem, seeker, site)
     is_eq = np.arange(count) < problem.num_eq
@@ -55,8 +56,9 @@ def propose(problem: FlatProblem, seeker: Seeker, site: Site) -> Proposal:
     lengths = jnp.maximum(jnp.abs(x), 1)
     jacobian = jnp.where(is_eq | (residual < 0), seeker.scales, 0)[:, None] * site.jacobian[:count]
     slope = residual @ jacobian
-    held = ((x <= problem.lower) & (slope > 0)) | ((x >= problem.upper) & (slope < 0))
-    lengths = jnp.where(held, 0, lengths)
+    below, above = x - problem.lower, problem.upper - x
+    room = jnp.where(slope > 0, below, jnp.where(slope < 0, above, jnp.maximum(below, above)))
+    lengths = jnp.sqrt(lengths) * jnp.sqrt(jnp.minimum(lengths, room))
     jacobian, slope = jacobian * lengths[None, :], slope * lengths
 
     gram = jacobian.T @ jacobian
@@ -64,7 +66,8 @@ def propose(problem: FlatProblem, seeker: Seeker, site: Site) -> Proposal:
     factor = cholesky(gram + jnp.where(shift > 0, shift, 1) * jnp.eye(x.size, dtype=x.dtype))
     step = -factor.solve(slope)
     stuck = factor.positive & (-(slope @ step) <= STUCK_ULPS * eps * (residual @ residual))
-    stepped = problem.clip(x + jnp.where(factor.positive, lengths * step, 0))
+    step = jnp.where(factor.positive, lengths * step, 0)
+    stepped = x + jnp.clip(step, -TO_BOUND * below, TO_BOUND * above)
     kicked = nudge(problem, x, jnp.where(seeker.kicks == 0, KICK, -KICK).astype(x.dtype))
     return Proposal(jnp.where(stuck, kicked, stepped), stuck)
 

@@ -38,6 +38,7 @@ VALUE_ULPS = 16
 LEAST_ADAPTED_STEP = 1e-4  # in a metric that fits the curvature, the step is about 1
 RESTART_STEPS = 10  # Euclidean steps before a dropped metric is adapted afresh
 PATIENCE = 60  # passes without progress
+METRIC_PATIENCE = 20  # of them, before the blame falls on an adapted metric
 
 
 class Pace(NamedTuple):
@@ -254,8 +255,8 @@ class GradientProjectionFlow(Solver):
             flow_steps=jnp.int32(self.adapt_after - RESTART_STEPS),
         )
         due = ~metric.adapted & (state.flow_steps >= self.adapt_after)
-        failed = metric.adapted & (time < LEAST_ADAPTED_STEP)
-        return select(due, adapted, select(failed, dropped, state))
+        failed = (time < LEAST_ADAPTED_STEP) | (state.record.idle == METRIC_PATIENCE)
+        return select(due, adapted, select(metric.adapted & failed, dropped, state))
 
 
 def _first_pace(site: Site, initial_step: float | None) -> Pace:

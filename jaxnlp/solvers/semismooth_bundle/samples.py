@@ -1,5 +1,6 @@
 """What the method learns at a point: an element of Merrill's map M (Section 2b)."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.kkt import ROUNDING_ULPS
+from jaxnlp.linalg.dense import finite_part
 from jaxnlp.solvers.nudge import nudge
 
 OBJECTIVE = -1  # the `row` of a feasible point
@@ -77,3 +79,18 @@ def first_sample(problem: FlatProblem, x0: Array) -> tuple[Sample, Array]:
     zero = jnp.zeros((), x0.dtype)
     blank = Sample(x0, zero, jnp.zeros_like(x0), jnp.int32(OBJECTIVE), zero)
     return lax.while_loop(unusable, attempt, (blank, jnp.int32(0)))
+
+
+def region(problem: FlatProblem, centre: Sample) -> FlatProblem:
+    """The problem, with its bounds drawn in by a rounding error during the first phase.
+
+    That phase is blind to the objective, which may be undefined on a bound, as x log x is.
+    """
+    if not problem.num_ineq:
+        return problem
+    eps = float(jnp.finfo(problem.dtype).eps)
+    margin = lambda bound: eps * (jnp.abs(finite_part(bound)) + eps**0.5)
+    lower, upper = problem.lower + margin(problem.lower), problem.upper - margin(problem.upper)
+    kept = centre.feasible | (lower >= upper)
+    lower, upper = jnp.where(kept, problem.lower, lower), jnp.where(kept, problem.upper, upper)
+    return dataclasses.replace(problem, lower=lower, upper=upper)

@@ -13,7 +13,6 @@ from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
-from jaxnlp.solvers.nudge import inset
 from jaxnlp.solvers.options import check_choice, check_integer, check_range
 from jaxnlp.solvers.semismooth_bundle.bundle import (
     Bundle,
@@ -26,7 +25,7 @@ from jaxnlp.solvers.semismooth_bundle.bundle import (
     survivors,
 )
 from jaxnlp.solvers.semismooth_bundle.line_search import Search, two_point_search
-from jaxnlp.solvers.semismooth_bundle.samples import Sample, first_sample, ulps
+from jaxnlp.solvers.semismooth_bundle.samples import Sample, first_sample, region, ulps
 
 SPARE_SLOTS = 4  # n + 1 gradients make Nr(G); g_x, g_L and g_R may be three more
 FIRST_TRIAL = 0.1  # of the size of x
@@ -127,10 +126,10 @@ class SemismoothBundle(Solver):
         return BundleState(phase, _new_record(phase), jnp.int32(0), evaluations, status)
 
     def step(self, problem: FlatProblem, state: BundleState) -> BundleState:
-        phase, search = self._search(_region(problem, state.phase), state.phase)
+        phase, search = self._search(region(problem, state.phase.centre), state.phase)
         arrived = phase.centre.feasible & ~state.phase.centre.feasible
         phase = select(arrived, self._begin(problem, phase.centre), phase)
-        phase, settled = self._update_direction(_region(problem, phase), phase)
+        phase, settled = self._update_direction(region(problem, phase.centre), phase)
 
         centre, record = phase.centre, state.record
         now = _new_record(phase)
@@ -257,11 +256,6 @@ class SemismoothBundle(Solver):
             (phase, jnp.asarray(True), jnp.asarray(False), jnp.int32(0)),
         )
         return phase, settled
-
-
-def _region(problem: FlatProblem, phase: Phase) -> FlatProblem:
-    """The first phase stays just inside the bounds."""
-    return inset(problem, ~phase.centre.feasible) if problem.num_ineq else problem
 
 
 def _least_scale(phase: Phase) -> Array:
