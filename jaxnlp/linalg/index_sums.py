@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnlp.lanes import stored
+
 PADDING = 2  # a table holds at most this many slots for each term
 UNROLLED = 8  # the longest sum that is spelled out
 MOSTLY_EMPTY = 8  # with fewer than one result in so many filled, a scatter needs less memory
@@ -95,7 +97,8 @@ class IndexSums:
     def _combine(self, factors: tuple[Array, ...], pairwise: Callable, whole: Callable) -> Array:
         if not self._tables:
             return jnp.zeros(self._size, factors[0].dtype)
-        sums = jnp.concatenate([table.combine(factors, pairwise, whole) for table in self._tables])
+        parts = [stored(table.combine(factors, pairwise, whole)) for table in self._tables]
+        sums = jnp.concatenate(parts)
         if self._filled is not None:
             places = jnp.zeros(self._size, sums.dtype).at[self._filled]
             return places.set(

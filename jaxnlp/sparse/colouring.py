@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnlp.lanes import stored
 from jaxnlp.linalg.index_sums import take
 from jaxnlp.linalg.sparse import Pattern, SparseMatrix
 from jaxnlp.sparse.facts import Links, check_links
@@ -50,7 +51,7 @@ class ColouredJacobian:
         forward = _sweep(derivative, self._forward, x)
         reverse = _sweep(lambda seed: jax.vjp(function, x)[1](seed)[0], self._reverse, value)
         products = jnp.concatenate([forward, reverse])
-        return value, SparseMatrix(take(products, self._places), self.pattern)
+        return value, SparseMatrix(stored(take(products, self._places)), self.pattern)
 
 
 class ColouredHessian:
@@ -76,7 +77,7 @@ class ColouredHessian:
 
     def evaluate(self, gradient: Function, x: Array) -> SparseMatrix:
         products = _sweep(lambda seed: jax.jvp(gradient, (x,), (seed,))[1], self._colours, x)
-        return SparseMatrix(take(products, self._places), self.pattern)
+        return SparseMatrix(stored(take(products, self._places)), self.pattern)
 
 
 def colour_columns(structure: Links) -> np.ndarray:
@@ -116,6 +117,5 @@ def _sweep(linear: Function, colours: np.ndarray, like: Array) -> Array:
     # XLA would fold all that follows from constant seeds, in time that grows with their size.
     hidden = lax.optimization_barrier(jnp.asarray(colours))
     seeds = hidden[None, :] == jnp.arange(_count(colours), dtype=hidden.dtype)[:, None]
-    return jax.vmap(lambda seed: linear(jnp.zeros_like(like) + seed.astype(like.dtype)))(
-        seeds
-    ).ravel()
+    product = lambda seed: linear(jnp.zeros_like(like) + seed.astype(like.dtype))
+    return stored(jax.vmap(product)(seeds).ravel())
