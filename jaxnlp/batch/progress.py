@@ -32,12 +32,15 @@ class ProgressBar:
 
         return report
 
-    def _add(self, count: Array) -> None:
+    def _add(self, ended: Array) -> None:
+        count = int(ended)
+        if count == 0:  # Under vmap both branches of the `cond` run.
+            return
         with self._lock:
             now = time.monotonic()
             if self._done == 0:
                 self._began = now
-            self._done += int(count)
+            self._done += count
             if self._done >= self.total:
                 self._draw(self.total, now, end="\n")
                 self._done -= self.total
