@@ -1,4 +1,6 @@
-"""Betts's method and his minimiser. One family of quadratics lets most cases share a compile."""
+"""Betts's method and his minimiser. One family of functions lets most cases share a compile."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +15,28 @@ from jaxnlp.solvers.accelerated_multiplier import basis, cycle
 from jaxnlp.solvers.accelerated_multiplier.model import Penalty
 from jaxnlp.solvers.accelerated_multiplier.scaling import Scaled
 
-TERMS = ("one", "x", "y", "xx", "xy", "yy")
+CURVES = {
+    "log": jnp.log,
+    "exp": jnp.exp,
+    "power": lambda x: x**1.5,
+    "cone": lambda x: (1 + x * x) ** 0.5,
+}
+TERMS = ("one", "x", "y", "xx", "xy", "yy", *CURVES)
 UNSCALED = {"scale_variables": False, "scale_functions": False}
 
 
-def monomials(v):
+def combine(coefficients, v):
+    """A quadratic plus curves in x. An unused curve is never taken outside its domain."""
     x, y = v
-    return jnp.stack([jnp.ones_like(x), x, y, x * x, x * y, y * y])
+    used = jnp.atleast_2d(coefficients != 0).any(axis=0)[-len(CURVES) :]
+    curves = [curve(at) for curve, at in zip(CURVES.values(), jnp.where(used, x, 1), strict=True)]
+    return coefficients @ jnp.stack([jnp.ones_like(x), x, y, x * x, x * y, y * y, *curves])
 
 
-QUADRATICS = jaxnlp.Problem(
-    lambda v, p: p["objective"] @ monomials(v),
-    eq=lambda v, p: p["eq"] @ monomials(v),
-    ineq=lambda v, p: p["ineq"] @ monomials(v),
+FAMILY = jaxnlp.Problem(
+    lambda v, p: combine(p["objective"], v),
+    eq=lambda v, p: combine(p["eq"], v),
+    ineq=lambda v, p: combine(p["ineq"], v),
     lower=lambda p: p["lower"],
     upper=lambda p: p["upper"],
 )
@@ -51,7 +62,7 @@ def solve(stated, hessian="exact", multipliers=None):
     multipliers = multipliers or Multipliers(*(np.zeros(size) for size in (3, 3, 2, 2)))
     solver = AcceleratedMultiplier(hessian=hessian)
     x0 = np.asarray(x0, float)
-    return jaxnlp.solve(QUADRATICS, x0, args, solver=solver, multipliers=multipliers)
+    return jaxnlp.solve(FAMILY, x0, args, solver=solver, multipliers=multipliers)
 
 
 def half_plane(scale):
@@ -64,7 +75,14 @@ LINE = q(one=-3, x=1, y=1)
 BETTS_12_3 = case(
     q(xx=0.01, yy=1), [2, 2], ineq=[q(one=-25, xy=1), CIRCLE, q(one=-2, x=1)], lower=0, upper=50
 )
+LOGARITHM = q(x=1, log=-2, yy=1)
+POWER = q(one=1, power=1, x=2, y=-2, yy=1)
 SOLVABLE = {
+    "trial outside the domain": (case(LOGARITHM, [30, 0]), [2, 0]),
+    "bound is the domain": (case(POWER, [3, 0], lower=[0, -np.inf]), [0, 1]),
+    "start outside the bounds": (case(POWER, [-1, 0], lower=[0, -np.inf]), [0, 1]),
+    "all fixed": (case(q(xx=1, yy=1), [0, 0], lower=[1, 3], upper=[1, 3]), [1, 3]),
+    "infinite limit": (case(q(x=-2, xx=1, yy=1), [0, 2], ineq=[q(one=np.inf, x=-1)]), [1, 0]),
     "betts_11_9": (
         case(q(one=1), [2, 1], eq=[CIRCLE, q(one=-9, xy=1)]),
         [(43**0.5 + 7**0.5) / 2, (43**0.5 - 7**0.5) / 2],
@@ -119,8 +137,28 @@ def test_inconsistent_constraints_are_infeasible(name, hessian):
 
 @BOTH_HESSIANS
 def test_a_feasible_ray_is_unbounded(hessian):
-    solution = solve(case(q(x=-3, y=1), [0, 2], ineq=[q(x=-1, y=1)]), hessian)
+    solution = solve(case(q(x=-3, y=1), [0, 2], ineq=[q(y=1, cone=-1)]), hessian)
     assert solution.status == Status.UNBOUNDED
+
+
+@BOTH_HESSIANS
+def test_a_start_outside_the_domain_ends_at_once(hessian):
+    solution = solve(case(LOGARITHM, [-1, 0]), hessian)
+    assert solution.status == Status.NOT_FINITE and solution.stats.evaluations == 1
+
+
+@pytest.mark.parametrize("size", [1e14, 3e15, 7e16, 1e18])
+def test_an_inequality_with_large_rounding_errors_is_met_from_inside(size):
+    solution = solve(case(q(x=-1, y=-3), [1, 2], ineq=[-size * np.array(CIRCLE)]))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, np.array([1, 3]) * 2.5**0.5, atol=1e-6)
+
+
+def test_units_from_a_far_start_are_replaced():
+    """The slope of the constraint falls by a factor of 1e26 on the way."""
+    solution = solve(case(q(x=-1, y=1), [60, 0], ineq=[q(y=1, exp=-1)]))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0, 1], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -152,32 +190,29 @@ def test_a_warm_start_ignores_tiny_multipliers_on_slack_rows():
     assert warm.stats.evaluations <= 5 < cold.stats.evaluations
 
 
-def test_the_right_initial_basis_takes_no_more_evaluations_than_the_paper():
-    entry = problems.get("betts_12_27")
-    solution = jaxnlp.solve(entry.problem, entry.x0, solver=AcceleratedMultiplier(**entry.settings))
-    assert solution.success and solution.value == pytest.approx(entry.optimum, rel=1e-9)
-    assert solution.stats.evaluations <= 4
+ROSEN_SUZUKI = problems.get("betts_12_23")  # inequalities 0 and 2 are active at its optimum
+FLAT = FlatProblem(
+    evaluate=lambda x: Values(
+        ROSEN_SUZUKI.problem.objective(x), x[:0], ROSEN_SUZUKI.problem.ineq(x)
+    ),
+    lower=np.full(4, -20.0),
+    upper=np.full(4, 20.0),
+    tol=1e-12,
+    num_ineq=3,
+)
+GUESSING = AcceleratedMultiplier(initial_basis=(0, 2), **UNSCALED)
+step = jax.jit(lambda state: GUESSING.step(FLAT, state))
+init = jax.jit(lambda x: GUESSING.init(FLAT, x, None))
 
 
-def test_a_trial_outside_the_domain_shortens_the_step():
-    problem = jaxnlp.Problem(lambda x: x - 2 * jnp.log(x))
-    solver = AcceleratedMultiplier(hessian="rank_one")
-    assert jaxnlp.solve(problem, 30.0, solver=solver).x == pytest.approx(2)
-    assert jaxnlp.solve(problem, -1.0, solver=solver).status == Status.NOT_FINITE
+def test_the_first_cycle_uses_the_initial_basis():
+    state = step(init(ROSEN_SUZUKI.x0))  # where every inequality is slack
+    assert state.cycle.phase == cycle.Phase.MINIMIZE
+    assert state.cycle.basis.rows.tolist() == [True, False, True]
 
 
 def test_the_extrapolation_converges_quadratically():
     """From a distance d, Step 5 lands within a multiple of d² of the solution."""
-    entry, solver = problems.get("betts_11_4"), AcceleratedMultiplier(**UNSCALED)
-    problem = FlatProblem(
-        evaluate=lambda x: Values(entry.problem.objective(x), entry.problem.eq(x), x[:0]),
-        lower=jnp.full(5, -10.0),
-        upper=jnp.full(5, 10.0),
-        tol=1e-12,
-        num_eq=3,
-    )
-    step = jax.jit(lambda state: solver.step(problem, state))
-    init = jax.jit(lambda x: solver.init(problem, x, None))
 
     def extrapolate(x):
         state = step(init(x))
@@ -185,12 +220,12 @@ def test_the_extrapolation_converges_quadratically():
         assert state.cycle.phase == cycle.Phase.EXTRAPOLATE
         return np.asarray(state.trial)
 
-    points = [entry.x_optimum + 0.05 * np.array([1, -1, 0.5, 1, -0.5])]
+    points = [ROSEN_SUZUKI.x_optimum + 0.1 * np.array([1, -1, 0.5, 1])]
     for _ in range(3):
         points.append(extrapolate(points[-1]))
-    errors = np.linalg.norm(np.array(points) - entry.x_optimum, axis=1)
+    errors = np.linalg.norm(np.array(points) - ROSEN_SUZUKI.x_optimum, axis=1)
     assert np.all(errors[1:] <= 2 * errors[:-1] ** 2)
-    assert errors[-1] < 1e-9
+    assert errors[-1] < 1e-7
 
 
 def point_with(constraints, jacobian, gradient=(0, 0)):
@@ -217,6 +252,9 @@ def test_a_full_basis_holds_the_n_most_violated():
     assert admitted.rows.tolist() == [False, True, True] and full
 
 
+next_weight = jax.jit(partial(cycle.next_weight, cycle.Rules(np.ones(1, bool), 1e-5, 10.0, 1e-8)))
+
+
 @pytest.mark.parametrize(
     ("slope", "multiplier", "weight"),
     [(0, 0, 10), (3, 3, 90), (100, 0, 500)],
@@ -226,8 +264,7 @@ def test_the_weight_is_the_largest_of_three(slope, multiplier, weight):
     here, rows = point_with([-0.1], [[1, 0]], [slope, 0]), np.ones(1, bool)
     last = cycle.Cycle.first(2, rows, np.zeros(1), 1.0)._replace(product=1.0)
     lagrangian = Penalty(1.0, np.array([multiplier], float), np.zeros(1), rows)
-    rules = cycle.Rules(rows, 1e-5, 10.0, 1e-8)
-    assert cycle.next_weight(rules, last, here, lagrangian) == pytest.approx(weight)
+    assert next_weight(last, here, lagrangian) == pytest.approx(weight)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_reaches_the_least_residual(shape, dtype, tol):
 
 def test_ignores_a_column_that_is_not_finite():
     matrix = np.array([[2.0, np.nan, 0.0], [0.0, 1.0, 1.0]])
-    y = sign_constrained_least_squares(matrix, np.array([1.0, -3.0]), np.ones(3, bool))
+    y = jax.jit(sign_constrained_least_squares)(matrix, np.array([1.0, -3.0]), np.ones(3, bool))
     np.testing.assert_array_equal(y, [0.5, 0, 0])
 
 

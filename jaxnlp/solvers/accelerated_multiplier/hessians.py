@@ -7,10 +7,13 @@ from jax import Array
 
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.trees import select
+from jaxnlp.linalg.dense import max_norm
 from jaxnlp.linalg.rank_one import rank_one_update
 from jaxnlp.solvers.accelerated_multiplier.cycle import Cycle, Phase, is_least_violation
 from jaxnlp.solvers.accelerated_multiplier.scaling import Scaled, Scaling
 from jaxnlp.solvers.accelerated_multiplier.search import Search
+
+WILD_CHANGE = 1000  # times the size of the gradient
 
 
 def exact_hessian(
@@ -66,7 +69,10 @@ class Secants(NamedTuple):
             rank_one_update(self.lagrangian, step, change),
             rank_one_update(jnp.clip(shrink, -1, 1) * self.penalty, step, 2 * after @ turn),
         )
-        return select(new.finite, learnt, self)
+        # Next to a pole, a trial says nothing about the curvature here.
+        usual = max_norm(old.gradient) + max_norm(self.lagrangian @ step)
+        usual += max_norm(jnp.abs(cycle.multipliers) @ jnp.abs(old.jacobian))
+        return select(new.finite & (max_norm(change) <= WILD_CHANGE * usual), learnt, self)
 
     def merged(self, weight: Array) -> "Secants":
         """The estimates once the multipliers have become ω of (28)."""

@@ -42,6 +42,8 @@ from jaxnlp.solvers.accelerated_multiplier.search import Search, begin, judge, p
 from jaxnlp.solvers.options import check_choice, check_range
 
 PATIENCE = 8  # cycles without a lower Kuhn-Tucker error
+# Evaluations; most solves have ended by then. Starting anew costs the rank-one estimates as well.
+FIRST_REVIEW = {"exact": 64, "rank_one": 256}
 POLISHING_PASSES = 20  # allowed for the paper's tests, at points that pass the shared check
 
 
@@ -64,7 +66,7 @@ class State(NamedTuple):
     polishing: Array
     iterations: Array
     evaluations: Array
-    subproblems: Array  # the times that Step 1 has ended
+    review: Array  # the count of evaluations at which the scaling is next looked at
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +140,7 @@ class AcceleratedMultiplier(Solver):
         return State(
             point=point,
             trial=x0,
-            scaling=Scaling(columns + 1, zero + 1, rows + 1),
+            scaling=Scaling.none(point),
             cycle=Cycle.first(size, jnp.asarray(guessed), warm, zero + float(self.initial_penalty)),
             search=Search.first(x0, warm),
             secants=None if self.hessian == "exact" else Secants.first(problem),
@@ -152,7 +154,7 @@ class AcceleratedMultiplier(Solver):
             polishing=none,
             iterations=none,
             evaluations=none,
-            subproblems=none,
+            review=none + FIRST_REVIEW[self.hessian],
         )
 
     def step(self, problem: FlatProblem, state: State) -> State:
@@ -171,7 +173,7 @@ class AcceleratedMultiplier(Solver):
         unbounded = diverged & feasible & (state.cycle.phase == Phase.RESTORE)
         rules = Rules(is_eq, float(self.magnitude_tol), float(self.penalty_growth), problem.tol)
         cycle = next_phase(rules, state.cycle, here, order, estimate, diverged)
-        state = select(state.search.finished, _entered(state, cycle, here, is_eq), state)
+        state = select(state.search.finished, _entered(problem, state, cycle, here), state)
 
         state, hessian = _proposed(problem, state, here, diverged)
         state, converged = self._tested(problem, state, here, estimate, hessian)
@@ -181,7 +183,7 @@ class AcceleratedMultiplier(Solver):
         status = jnp.where(state.cycle.inconsistent & cornered, Status.INFEASIBLE, status)
         status = jnp.where(converged, Status.CONVERGED, status)
         status = jnp.where(here.finite, status, Status.NOT_FINITE)
-        return state._replace(status=status.astype(jnp.int32))
+        return self._reviewed(problem, state._replace(status=status.astype(jnp.int32)), here)
 
     def report(self, problem: FlatProblem, state: State) -> Iterate:
         point = state.point
@@ -198,9 +200,9 @@ class AcceleratedMultiplier(Solver):
             assessment=state.assessment if self.hessian == "exact" else None,
         )
 
-    def _started(self, problem: FlatProblem, state: State, point: Linearization) -> State:
-        """Fix the scaling at the first point, and take up the multipliers of a warm start."""
-        scaling = state.scaling
+    def _units(self, problem: FlatProblem, point: Linearization) -> Scaling:
+        """The scaling that the options ask for at a point."""
+        scaling = Scaling.none(point)
         if self.scale_variables:
             scaling = scaling._replace(variables=variable_units(problem, point.x))
         if self.scale_functions:
@@ -208,6 +210,11 @@ class AcceleratedMultiplier(Solver):
         if self.objective_scale is not None:
             unit = jnp.full_like(scaling.objective, 1 / float(self.objective_scale))
             scaling = scaling._replace(objective=unit)
+        return scaling
+
+    def _started(self, problem: FlatProblem, state: State, point: Linearization) -> State:
+        """Fix the scaling at the first point, and take up the multipliers of a warm start."""
+        scaling = self._units(problem, point)
         here, cycle = scaling.apply(problem, point), state.cycle
         warm = cycle.multipliers * scaling.rows / scaling.objective
         # Another solver may leave a tiny multiplier on a slack row.
@@ -219,7 +226,7 @@ class AcceleratedMultiplier(Solver):
             cycle=Cycle.first(problem.size, rows, warm, weight),
             origin=Extent.around(here, _is_eq(problem)),
             refuge=Refuge.at(point),
-            reference=kkt.reference(point),
+            reference=select(state.evaluations == 0, kkt.reference(point), state.reference),
             evaluations=state.evaluations + 1,
         )
 
@@ -235,15 +242,18 @@ class AcceleratedMultiplier(Solver):
             state.refuge.retreat(cycle.weight),
             state.refuge.restart(jnp.full_like(cycle.weight, float(self.initial_penalty))),
         )
-        none = jnp.zeros_like(cycle.multipliers)
-        fresh = state._replace(
-            point=refuge.point,
-            cycle=Cycle.first(problem.size, jnp.asarray(is_eq), none, weight),
-            search=Search.first(here.x, none),
-            secants=None if state.secants is None else Secants.first(problem),
-            refuge=refuge,
-        )
+        fresh = _afresh(problem, state._replace(point=refuge.point, refuge=refuge), weight)
         return select(cycle.inconsistent | (escaping & retreating), fresh, state)
+
+    def _reviewed(self, problem: FlatProblem, state: State, here: Scaled) -> State:
+        """In a long solve, start anew from here if the units of the start no longer fit."""
+        cycle, due = state.cycle, state.evaluations >= state.review
+        state = state._replace(review=jnp.where(due, 2 * state.review, state.review))
+        penalised = cycle.basis.rows | (here.constraints < 0)
+        stale = state.scaling.is_stale(self._units(problem, state.point), penalised)
+        weight = jnp.full_like(cycle.weight, float(self.initial_penalty))
+        fresh = _afresh(problem, state._replace(trial=state.point.x), weight)
+        return select(due & stale, fresh, state)
 
     def _tested(
         self, problem: FlatProblem, state: State, here: Scaled, estimate: Estimate, hessian: Array
@@ -267,6 +277,16 @@ class AcceleratedMultiplier(Solver):
         return state, assessment.optimal & done
 
 
+def _afresh(problem: FlatProblem, state: State, weight: Array) -> State:
+    """The state before a first cycle, with no multipliers and only the equalities in the basis."""
+    none = jnp.zeros_like(state.cycle.multipliers)
+    return state._replace(
+        cycle=Cycle.first(problem.size, jnp.asarray(_is_eq(problem)), none, weight),
+        search=Search.first(state.trial, none),
+        secants=state.secants and Secants.first(problem),
+    )
+
+
 def _judged(problem: FlatProblem, state: State, point: Linearization) -> State:
     """Move to the trial point, or stay and shorten the step."""
     here, trial = (state.scaling.apply(problem, each) for each in (state.point, point))
@@ -280,15 +300,19 @@ def _judged(problem: FlatProblem, state: State, point: Linearization) -> State:
     )
 
 
-def _entered(state: State, cycle: Cycle, here: Scaled, is_eq: np.ndarray) -> State:
+def _entered(problem: FlatProblem, state: State, cycle: Cycle, here: Scaled) -> State:
     """The state at the start of a new phase."""
     secants, minimized = state.secants, state.cycle.phase == Phase.MINIMIZE
+    if secants is not None:
+        secants = select(minimized, secants.merged(state.cycle.weight), secants)
+        # An estimate that is far too large allows no step from which it could be corrected.
+        idle = (cycle.fruitless == PATIENCE // 2) & (state.cycle.fruitless < cycle.fruitless)
+        secants = select(idle, Secants.first(problem), secants)
     return state._replace(
         cycle=cycle,
         search=begin(state.search, cycle, here),
-        secants=secants and select(minimized, secants.merged(state.cycle.weight), secants),
-        outset=Extent.around(here, is_eq),
-        subproblems=state.subproblems + minimized,
+        secants=secants,
+        outset=Extent.around(here, _is_eq(problem)),
     )
 
 

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.kkt import ROUNDING_LIMIT, ROUNDING_ULPS
 from jaxnlp.linalg.dense import max_norm
 
 # Against constraints of slope 1, so that the paper's first weight, 1, keeps Step 1 near them.
 OBJECTIVE_SLOPE = 0.1
+STALE_RATIO = 30
 
 
 class Scaled(NamedTuple):
@@ -49,6 +52,16 @@ class Scaling(NamedTuple):
     objective: Array
     rows: Array
 
+    @classmethod
+    def none(cls, point: Linearization) -> "Scaling":
+        """The user's own units."""
+        return cls(*map(jnp.ones_like, (point.x, point.objective, point.constraints)))
+
+    def is_stale(self, fitting: "Scaling", penalised: Array) -> Array:
+        """Whether a penalised constraint is weighed against the objective far out of proportion."""
+        ratios = (fitting.rows / self.rows) / (fitting.objective / self.objective)
+        return jnp.any(penalised & (jnp.maximum(ratios, 1 / ratios) > STALE_RATIO))
+
     def apply(self, problem: FlatProblem, point: Linearization) -> Scaled:
         """Scale a point. A fixed variable has no slope, even where the true one is infinite."""
         free = problem.lower < problem.upper
@@ -58,7 +71,7 @@ class Scaling(NamedTuple):
             (problem.lower - point.x) / self.variables,
             (problem.upper - point.x) / self.variables,
             point.objective / self.objective,
-            point.constraints / self.rows,
+            (point.constraints - _margins(problem, point)) / self.rows,
             jnp.where(free, point.gradient * self.variables / self.objective, 0),
             jnp.where(free, jacobian, 0),
         )
@@ -70,6 +83,14 @@ class Scaling(NamedTuple):
         return jnp.where(step <= here.lower, problem.lower, inside)
 
 
+def _margins(problem: FlatProblem, point: Linearization) -> Array:
+    """How far inside each inequality to aim, where rounding exceeds what the check excuses."""
+    terms = jnp.abs(point.jacobian.entries) @ jnp.abs(point.x)
+    noise = float(jnp.finfo(point.x.dtype).eps) * terms
+    coarse = jnp.isfinite(noise) & (ROUNDING_ULPS * noise > ROUNDING_LIMIT)
+    return jnp.where(coarse & (np.arange(noise.size) >= problem.num_eq), 2 * noise, 0)
+
+
 def variable_units(problem: FlatProblem, x: Array) -> Array:
     """The size of each variable, at least 1, or the width of its bounds if that is less."""
     width = problem.upper - problem.lower
@@ -78,8 +99,7 @@ def variable_units(problem: FlatProblem, x: Array) -> Array:
 
 def function_units(problem: FlatProblem, point: Linearization, variables: Array) -> Scaling:
     """The units that give each function a standard slope in the scaled variables."""
-    one = jnp.ones_like(point.objective)
-    here = Scaling(variables, one, jnp.ones_like(point.constraints)).apply(problem, point)
+    here = Scaling.none(point)._replace(variables=variables).apply(problem, point)
     slope = max_norm(here.gradient) / OBJECTIVE_SLOPE
     rows = jnp.max(jnp.abs(here.jacobian), axis=1)
     # A constraint that happens to be flat here must not be magnified without limit.

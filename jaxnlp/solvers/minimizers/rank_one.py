@@ -33,6 +33,10 @@ class RankOne(Solver):
 
     B may become indefinite, as the true Hessian may: the shift τ then restores descent. On a
     quadratic it is exact after n independent steps, however inexact the searches.
+
+    Args:
+        tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most line searches.
     """
 
     def traits(self) -> Traits:
