@@ -39,7 +39,8 @@ class Fit(NamedTuple):
     @property
     def flat(self) -> Array:
         """The principal axes along which a step changes nothing beyond rounding."""
-        return self.changes <= 2 * self.noise
+        # Errors in the entries of a matrix move its eigenvalues √n times as far.
+        return self.changes <= 2 * math.sqrt(self.slopes.size) * self.noise
 
 
 def fit_quadratic(values: Array, centre: Array) -> Fit:
