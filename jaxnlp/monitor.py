@@ -105,7 +105,7 @@ class Monitor:
         progress = watched.run.progress
         iteration = progress.stats.iterations
         point = loop.judge_of(solver, task.problem, task.x0)(progress.last)
-        assert point.assessment is not None
+        assert point.assessment is not None and watched.shown is not None
         row = History(point.x, point.value, point.assessment.residuals)
         history = watched.history
         if history is not None:

@@ -243,7 +243,7 @@ def _variable_names(x: Any) -> list[str]:
 
 def _draw_landscape(ax: "Axes", problem: Problem, x: Any, args: Any, box: np.ndarray) -> None:
     """The objective's contours, what the inequalities and bounds exclude, and the equalities."""
-    grid = np.meshgrid(*(np.linspace(*side, _GRID) for side in box))
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
     objective, eq, ineq = _sample(problem, x, args, np.stack(grid, axis=-1))
     finite = objective[np.isfinite(objective)]
     # Quantiles spread the contours over the picture, however steep the objective is.

@@ -1,6 +1,7 @@
 """History, the table, the callback and the progress bar; and their absence when off."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxnlp
+from jaxnlp.batch import progress
 from jaxnlp.monitor import Monitor
 from tests.halving import Halve
 
@@ -72,14 +74,19 @@ def test_the_default_solver_shows_each_iterate_once_and_ends_on_its_answer(capsy
     np.testing.assert_allclose(np.loadtxt(rows)[:, :2].T, [range(last + 1), values], rtol=1e-8)
 
 
-def test_the_progress_bar_fills_once_for_each_call(capsys):
+def test_the_progress_bar_fills_once_for_each_call_over_all_devices(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
+    monkeypatch.setattr(progress, "MOST_REPORTS", 10)
+    mesh = jax.sharding.Mesh(jax.devices(), ("batch",))
     for _ in range(2):
-        solutions = solve_batch(STARTS, progress=True)
+        solutions = solve_batch({"a": np.resize(STARTS["a"], 99)}, progress=True, mesh=mesh)
+        np.testing.assert_array_equal(solutions.x["a"], [0.125, 0.125, 2] * 33)
         jax.effects_barrier()
         printed = capsys.readouterr()
         assert printed.out == "" and printed.err.count("\n") == 1
-        assert "100%" in printed.err.split("\r")[-1] and "3/3" in printed.err
-    np.testing.assert_array_equal(solutions.x["a"], [0.125, 0.125, 2])
+        counts = [int(count) for count in re.findall(r"(\d+)/99", printed.err)]
+        assert len(counts) == 10 and counts == sorted(set(counts)) and counts[-1] == 99
+        assert printed.err.split("\r")[-1].startswith("100%")
 
 
 @pytest.mark.parametrize(

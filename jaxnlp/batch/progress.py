@@ -12,6 +12,7 @@ from jax import Array, lax
 
 WIDTH = 30
 REDRAW_SECONDS = 0.1
+MOST_REPORTS = 500  # A call to the host costs more than a pass over the lanes.
 
 
 class ProgressBar:
@@ -26,8 +27,16 @@ class ProgressBar:
     def reporter(self, real: Any) -> Callable[[Array, Array], None]:
         """The traced side, for a device whose members from `real` on are padding."""
 
+        stride = -(-self.total // MOST_REPORTS)
+
+        def reported(done: Array) -> Array:
+            return jnp.where(done == real, done, done - done % stride)
+
         def report(ended: Array, member: Array) -> None:
-            count = jnp.sum(ended & (member < real))
+            # Members are taken in order, so those up to the latest are in a lane or have ended.
+            busy = member < real
+            before = jnp.minimum(jnp.max(member) + 1, real) - jnp.sum(busy)
+            count = reported(before + jnp.sum(ended & busy)) - reported(before)
             lax.cond(count > 0, lambda: jax.debug.callback(self._add, count), lambda: None)
 
         return report

@@ -12,8 +12,10 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr
 
 from jaxnlp.core.inputs import Static, check_real, traceable
@@ -76,11 +78,11 @@ def _fingerprinted(function: Function, x: jax.ShapeDtypeStruct) -> Function:
 
 def _fingerprint(traced: ClosedJaxpr) -> Hashable:
     """A digest of the operations and of the arrays that they captured."""
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+    if any(isinstance(constant, Tracer) for constant in traced.consts):
         return object()  # The value is unknown, so it matches no other.
     # A host callback prints with its address, which may be new at each trace.
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())
     for constant in traced.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.digest()

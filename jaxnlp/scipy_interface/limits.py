@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 
 class Sides(NamedTuple):
@@ -21,7 +22,7 @@ class Sides(NamedTuple):
 
 def as_array(values: Any) -> Any:
     """A NumPy array, which can be checked at once, unless some of the values are traced."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
     return jnp.asarray(values) if traced else np.asarray(values)
 
 

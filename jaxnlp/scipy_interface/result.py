@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxnlp.core.solution import Solution
 from jaxnlp.core.status import MESSAGES, Status
@@ -52,7 +53,7 @@ class OptimizeResult(Mapping[str, Any]):
     @property
     def message(self) -> Any:
         """The status in words, with what to try after a failure; for a batch, an array of them."""
-        if isinstance(self.status, jax.core.Tracer) or not hasattr(self.status, "dtype"):
+        if isinstance(self.status, Tracer) or not hasattr(self.status, "dtype"):
             return "Not known while tracing: return the result, and read its message then."
         return np.vectorize(_message, otypes=[object])(np.asarray(self.status))[()]
 
