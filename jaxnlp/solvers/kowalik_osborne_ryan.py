@@ -12,7 +12,6 @@ from jaxnlp.solvers.options import check_integer, check_range
 from jaxnlp.solvers.penalty.outer_loop import Minimum, PenaltyMethod, Plan
 
 ATTAINED = 1e-3  # √F counts as zero below this share of what was expected
-HOLD_BACK = 0.01  # of the tangent's step: at X = f* itself, F no longer fixes x to first order
 DOUBLINGS = 6  # after so many, the step grows faster, since the problem may be unbounded
 FAST_GROWTH = 100
 WEIGHT_GROWTH = 10  # the most at one time
@@ -124,7 +123,8 @@ def _ascend(parameters: _Parameters, excess: Array, root: Array) -> _Parameters:
     level, weight = parameters.level, parameters.weight
     morrison, tangent = root, root * (root / excess)  # both less X
     estimate = jnp.where(jnp.isfinite(tangent), tangent, 2 * morrison)
-    nearest = (1 - HOLD_BACK) * estimate
+    # At X = f* itself, F no longer fixes x to first order: stop 1% short, or 14% in float32.
+    nearest = (1 - float(jnp.finfo(level.dtype).eps) ** (1 / 8)) * estimate
     lower = level + jnp.minimum(morrison, nearest)
     upper = jnp.where(lower < parameters.upper, parameters.upper, jnp.inf)
     use_tangent = level + tangent < upper

@@ -17,12 +17,16 @@ FIRST_R_RANGE = (1e-4, 1e4)  # the rules give 0 on the boundary and ∞ far from
 FIRST_MARGIN = 0.1  # how far inside each inequality the search for a start aims
 MARGIN_RATIO = 100  # a start within this factor of the margin will do; the next margin is that
 LAST_MARGIN = 1e-4
+JAMMED_R = 1e-4  # below it, a violation that hardly falls with r is held up by the barrier
+JAMMED_SHARE = 0.9
 
 
 class _Parameters(NamedTuple):
     r: Array
     margin: Array  # positive during the search for an interior start
     barred: Array  # the inequalities that have a barrier: all, if the search succeeded
+    miss: Array  # the violation at the last minimum
+    jammed: Array  # the search has been taken up again, now with the equalities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,32 +74,42 @@ class SUMT(PenaltyMethod[_Parameters]):
 
     def _begin(self, values: Values, multipliers: Array) -> _Parameters:
         one = jnp.ones_like(values.objective)
-        return _Parameters(one, FIRST_MARGIN * one, values.ineq > 0)
+        return _Parameters(one, FIRST_MARGIN * one, values.ineq > 0, jnp.inf * one, one < 0)
 
     def _penalty(self, parameters: _Parameters, values: Values) -> Array:
-        r, margin, barred = parameters
+        r, margin, barred, _, jammed = parameters
         searching = margin > 0
         barred &= ~searching
         shortfalls = jnp.where(barred | (values.ineq >= margin), 0, values.ineq - margin)
-        outside = shortfalls @ shortfalls
+        outside, unequal = shortfalls @ shortfalls, values.eq @ values.eq
         barrier = jnp.where(jnp.any(barred & (values.ineq <= 0)), jnp.inf, _barrier(values, barred))
-        p = values.objective + r * barrier + (values.eq @ values.eq + outside) / jnp.sqrt(r)
+        p = values.objective + r * barrier + (unequal + outside) / jnp.sqrt(r)
         # 0 f keeps the search to where the objective is defined.
-        return jnp.where(searching, outside + 0 * values.objective, p)
+        return jnp.where(
+            searching, outside + jnp.where(jammed, unequal, 0) + 0 * values.objective, p
+        )
 
     def _plan(self, problem: FlatProblem, parameters: _Parameters, minimum: Minimum) -> Plan:
-        r, margin, barred = parameters
+        r, margin, barred, last_miss, jammed = parameters
         values, searching = minimum.values, margin > 0
-        # P less the dual value G = f - Σ uᵢ gᵢ - Σ wⱼ hⱼ, which bounds a convex optimum from below.
-        gap = 2 * r * _barrier(values, barred) + 3 * values.violation**2 / jnp.sqrt(r)
+        # P less the dual value G = P - 2r Σ 1/gᵢ, which bounds a convex optimum from below.
+        gap = 2 * r * _barrier(values, barred)
         closed = (gap <= minimum.tol) & (values.violation <= minimum.tol)
         exhausted = jnp.sqrt(r) < 10 * float(jnp.finfo(problem.dtype).eps)
-        reduced = parameters._replace(r=r / float(self.ratio))
+        # Only a search that may cross the barrier can show that the constraints are inconsistent.
+        miss = values.violation
+        jams = (
+            ~jammed
+            & (r < JAMMED_R)
+            & (miss > jnp.maximum(JAMMED_SHARE * last_miss, problem.tol**0.5))
+        )
+        margin = jnp.where(jams, FIRST_MARGIN, margin)
+        reduced = _Parameters(r / float(self.ratio), margin, barred, miss, jammed | jams)
         following = select(searching, self._after_search(problem, parameters, minimum), reduced)
         return Plan(
             following,
             finished=(closed | exhausted) & ~searching,
-            similar=~searching,
+            similar=~searching & ~jams,
             distance=jnp.where(searching, 0, jnp.sqrt(r)),
             next_distance=jnp.sqrt(following.r),
         )
@@ -111,7 +125,8 @@ class SUMT(PenaltyMethod[_Parameters]):
         inside = minimum.values.ineq > smaller
         ends = jnp.all(inside) | (parameters.margin < LAST_MARGIN)
         margin = jnp.where(ends, 0, jnp.where(minimum.is_start, parameters.margin, smaller))
-        return _Parameters(self._first_r(problem, minimum, inside), margin, inside)
+        r, unknown = self._first_r(problem, minimum, inside), jnp.full_like(margin, jnp.inf)
+        return _Parameters(r, margin, inside, unknown, parameters.jammed)
 
     def _first_r(self, problem: FlatProblem, minimum: Minimum, barred: Array) -> Array:
         """Rule (a) or (b), for p = Σ 1/gᵢ."""

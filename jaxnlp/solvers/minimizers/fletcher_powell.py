@@ -34,6 +34,8 @@ class FletcherPowell(Solver):
     """Search along -H g, and update the inverse Hessian H from each step (Asaadi, 1971, 2.1.3).
 
     Args:
+        tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most line searches.
         update: "dfp" for the Davidon-Fletcher-Powell formula with an accurate cubic line search;
             "fletcher" for Fletcher's (1970) switch between that formula and BFGS, which searches
             only if its first trial fails; "bfgs" for BFGS alone, with Fletcher's steps.

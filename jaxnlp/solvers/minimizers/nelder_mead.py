@@ -47,6 +47,8 @@ class NelderMead(Solver):
     axis, to find nothing better; `residuals.stationarity` is the relative distance that they moved.
 
     Args:
+        tol: the accuracy wanted in x; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most reflections.
         reflection: α, positive.
         contraction: β, between 0 and 1.
         expansion: γ, above 1.

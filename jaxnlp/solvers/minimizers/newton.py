@@ -28,7 +28,12 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(Solver):
-    """Search along -(H + τI)⁻¹ g, for the exact Hessian H and a shift τ that makes it definite."""
+    """Search along -(H + τI)⁻¹ g, for the exact Hessian H and a shift τ that makes it definite.
+
+    Args:
+        tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most line searches.
+    """
 
     def traits(self) -> Traits:
         return Traits(equalities=False, inequalities=False)

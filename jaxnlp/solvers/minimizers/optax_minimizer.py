@@ -37,6 +37,8 @@ class OptaxMinimizer(Solver):
     Args:
         optimizer: any `optax.GradientTransformation`; `optax.lbfgs()` by default. Keep and reuse
             the object: each new one compiles again.
+        tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most updates.
     """
 
     optimizer: "optax.GradientTransformation | None" = field(default=None, kw_only=False)

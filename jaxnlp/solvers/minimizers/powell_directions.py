@@ -43,6 +43,8 @@ class PowellDirections(Solver):
     `residuals.stationarity` is the relative distance that they moved.
 
     Args:
+        tol: the accuracy wanted in x; by default 1e-8 in float64 and 1e-5 in float32.
+        max_iterations: the most sweeps through the directions.
         zangwill: begin each iteration with a step along a coordinate, and always replace the
             oldest direction. Otherwise Powell's determinant test decides on the replacement.
         initial_step: the first trial along each coordinate, relative to max(|x|, 1).

@@ -18,9 +18,10 @@ from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import max_norm
 from jaxnlp.solvers.branching import when
+from jaxnlp.solvers.counting import add_counts
 from jaxnlp.solvers.minimizers.descent import KeepsInverseHessian
-from jaxnlp.solvers.minimizers.direct_search import inward, lengths
 from jaxnlp.solvers.minimizers.fletcher_powell import FletcherPowell
+from jaxnlp.solvers.nudge import nudge
 from jaxnlp.solvers.options import check_choice, check_solver
 from jaxnlp.solvers.penalty import examination
 from jaxnlp.solvers.penalty.examination import Examined
@@ -106,7 +107,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
 
     max_iterations: int = 100
     inner: Solver = field(default=FletcherPowell(update="bfgs"), metadata=TRACED)
-    carry_hessian: bool | None = None
+    carry_hessian: bool | None = field(default=None, metadata=TRACED)
     scaling: bool = True
 
     def __post_init__(self) -> None:
@@ -154,7 +155,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         if self.scaling:
             scales = Scales.measure(problem, x0, current.values)
         y = _stacked(current.multipliers) * scales.objective / scales.rows
-        carries = self.carry_hessian is not False and isinstance(self.inner, KeepsInverseHessian)
+        carries = isinstance(self.inner, KeepsInverseHessian)
         zero = jnp.zeros((), jnp.int32)
         return _State(
             current=current,
@@ -189,14 +190,20 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         trajectory = select(jnp.asarray(plan.distance) > 0, extended, state.trajectory)
         current, examined = self._examine(problem, point.x, y, trajectory, state.reference)
 
-        blocked = examination.is_blocked(problem, point, pull) & ~is_start
-        blocked &= ~current.assessment.feasible
+        # Against a barrier the pull is mostly rounding, and the fitted multipliers say more.
+        pulls = jnp.stack([pull, _stacked(current.multipliers)])
+        blocked = jnp.any(
+            jax.vmap(lambda pull: examination.is_blocked(problem, point, pull))(pulls)
+        )
+        blocked &= ~is_start & ~current.assessment.feasible
         expected = problem.clip(trajectory.at(plan.next_distance)[: problem.size])
         expected = jnp.where(trajectory.length > 0, expected, point.x)
         reusable = plan.similar & ~blocked & (search.status != Status.MAX_ITERATIONS)
+        if self.carry_hessian is not None:
+            reusable &= self.carry_hessian
         moved = state._replace(
             current=current,
-            guess=jnp.where(blocked, _nudged(problem, point.x), expected),
+            guess=jnp.where(blocked, nudge(problem, point.x, NUDGE), expected),
             parameters=plan.parameters,
             trajectory=trajectory,
             inverse_hessian=_or_identity(reusable, search.inverse_hessian),
@@ -208,7 +215,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         retried = state._replace(parameters=self._stiffen(state.parameters))
         counts = _Counts(
             state.counts.iterations + 1,
-            _capped_sum(state.counts.evaluations + examined, search.evaluations),
+            add_counts(state.counts.evaluations + examined, search.evaluations),
             state.counts.finishes + (plan.finished & ~escaped & ~blocked & ~is_start),
             jnp.where(blocked & ~escaped, state.counts.blocks + 1, 0),
             jnp.where(escaped, state.counts.escapes + 1, 0),
@@ -264,7 +271,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
             matrix = keeper.inverse_hessian(run.state)
         refused = ~better & jnp.any(starts[0] != starts[1])
         progress = run.progress
-        evaluations = _capped_sum(refused.astype(jnp.int32), progress.stats.evaluations)
+        evaluations = add_counts(refused.astype(jnp.int32), progress.stats.evaluations)
         return _Search(progress.point.x, progress.status, evaluations, matrix)
 
     def _examine(
@@ -310,11 +317,6 @@ def _status(counts: _Counts, solved: Array, unbounded: Array, inner_status: Arra
     return status
 
 
-def _nudged(problem: FlatProblem, x: Array) -> Array:
-    steps = NUDGE * lengths(x) * kkt.probe_vector(problem.size, problem.dtype)
-    return problem.clip(x + inward(problem, x, steps))
-
-
 def _or_identity(keep: Array, matrix: Array | None) -> Array | None:
     if matrix is None:
         return None
@@ -323,9 +325,3 @@ def _or_identity(keep: Array, matrix: Array | None) -> Array | None:
 
 def _stacked(multipliers: Multipliers) -> Array:
     return jnp.concatenate([multipliers.eq, multipliers.ineq])
-
-
-def _capped_sum(count: Array, more: Array) -> Array:
-    """A count that stops well short of overflow."""
-    most = np.iinfo(np.int32).max // 2
-    return jnp.minimum(jnp.minimum(count, most) + jnp.minimum(more, most), most)
