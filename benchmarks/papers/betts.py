@@ -4,19 +4,48 @@ Run `python -m benchmarks.papers.betts`. Nearly all its time goes to compiling.
 """
 
 import argparse
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxnlp
 from benchmarks.timing import describe_machine, print_table
-from jaxnlp import AcceleratedMultiplier, Status, problems
+from jaxnlp import AcceleratedMultiplier, FlatProblem, Iterate, Status, problems
+from jaxnlp.solvers.accelerated_multiplier.cycle import Phase
 
 TOLERANCE = 1e-6
-HIS_COUNT = "accelerated_multiplier"
+HIS_EVALUATIONS = "accelerated_multiplier"
+HIS_SUBPROBLEMS = "accelerated_multiplier_unconstrained_subproblems"
+# From his footnotes and printed solutions: he ends 12.16 and 12.27 0.6% and 0.003% off.
+HIS_FAILURES = {
+    "betts_11_10": "infeasible",
+    "betts_11_11": "infeasible",
+    "betts_12_16": "inexact",
+    "betts_12_27": "inexact",
+}
 TABLES = {"11": "Table 1: equality constraints", "12": "Table 2: inequality constraints"}
+
+
+class Counting(AcceleratedMultiplier):
+    """The same method, reporting as its iterations the times that it began Step 1."""
+
+    def init(self, problem: FlatProblem, x0: jax.Array, multipliers: Any) -> Any:
+        return super().init(problem, x0, multipliers), jnp.int32(0)
+
+    def step(self, problem: FlatProblem, state: Any) -> Any:
+        inner, count = state
+        untried = inner.search.moves + inner.search.refusals == 0
+        return super().step(problem, inner), count + (
+            untried & (inner.cycle.phase == Phase.MINIMIZE)
+        )
+
+    def report(self, problem: FlatProblem, state: Any) -> Iterate:
+        inner, count = state
+        return super().report(problem, inner)._replace(iterations=count)
 
 
 class Result(NamedTuple):
@@ -24,17 +53,19 @@ class Result(NamedTuple):
 
     outcome: str
     evaluations: int
+    subproblems: int
 
     def __str__(self) -> str:
-        return f"{self.evaluations}" + ("" if self.outcome == "optimum" else f" ({self.outcome})")
+        counts = f"{self.evaluations} / {self.subproblems}"
+        return counts + ("" if self.outcome == "optimum" else f" ({self.outcome})")
 
 
 def solvers_for(entry: problems.Entry) -> dict[str, AcceleratedMultiplier]:
     """The three runs of a problem; the first two have the paper's settings."""
     return {
-        "rank-one": AcceleratedMultiplier(hessian="rank_one", **entry.settings),
-        "exact": AcceleratedMultiplier(**entry.settings),
-        "defaults": AcceleratedMultiplier(),
+        "rank-one": Counting(hessian="rank_one", **entry.settings),
+        "exact": Counting(**entry.settings),
+        "defaults": Counting(),
     }
 
 
@@ -57,7 +88,7 @@ def run(entry: problems.Entry, solver: AcceleratedMultiplier) -> Result:
     solution = jaxnlp.solve(entry.problem, entry.x0, solver=solver)
     status = Status(int(solution.status)).name.lower().replace("_", " ")
     outcome = outcome_at(entry, np.asarray(solution.x)) if solution.success else status
-    return Result(outcome, int(solution.stats.evaluations))
+    return Result(outcome, int(solution.stats.evaluations), int(solution.stats.iterations))
 
 
 def summarise(results: Sequence[Result]) -> dict[str, Any]:
@@ -68,26 +99,34 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
         "of which local": outcomes.count("local"),
         "false successes": outcomes.count("false success"),
         "evaluations": sum(result.evaluations for result in results),
+        "subproblems": sum(result.subproblems for result in results),
     }
 
 
+def his_result(entry: problems.Entry) -> Result:
+    """The counts in the paper's table."""
+    counts = entry.paper_evaluations
+    outcome = HIS_FAILURES.get(entry.name, "optimum")
+    return Result(outcome, counts[HIS_EVALUATIONS], counts[HIS_SUBPROBLEMS])
+
+
 def compare(entries: Sequence[problems.Entry]) -> None:
-    """Print the evaluations that each problem takes, and the totals."""
-    columns: dict[str, list[Result]] = {}
+    """Print the evaluations and subproblems that each problem takes, and the totals."""
+    rows: list[dict[str, Result]] = []
     tables: dict[str, list[dict[str, Any]]] = {}
     for entry in entries:
         _, section, number = entry.name.split("_")
-        row = {"problem": f"{section}.{number}", "Betts": entry.paper_evaluations[HIS_COUNT]}
-        for name, solver in solvers_for(entry).items():
-            row[name] = run(entry, solver)
-            columns.setdefault(name, []).append(row[name])
-        tables.setdefault(TABLES[section], []).append(row)
+        ours = {name: run(entry, solver) for name, solver in solvers_for(entry).items()}
+        rows.append({"Betts": his_result(entry), **ours})
+        tables.setdefault(TABLES[section], []).append(
+            {"problem": f"{section}.{number}", **rows[-1]}
+        )
+        print(entry.name, *ours.values(), sep=", ", file=sys.stderr)
         jax.clear_caches()  # a hundred compiled solves would take gigabytes
-    for title, rows in tables.items():
-        print_table(title, rows)
-    totals = [{"run": name, **summarise(results)} for name, results in columns.items()]
-    his = sum(entry.paper_evaluations[HIS_COUNT] for entry in entries)
-    print_table(f"All {len(entries)} problems", [*totals, {"run": "Betts", "evaluations": his}])
+    for title, table in tables.items():
+        print_table(f"{title} (evaluations / subproblems)", table)
+    totals = [{"run": name, **summarise([row[name] for row in rows])} for name in rows[0]]
+    print_table(f"All {len(entries)} problems", totals)
 
 
 def main(arguments: Sequence[str] = ()) -> None:
@@ -102,6 +141,4 @@ def main(arguments: Sequence[str] = ()) -> None:
 
 
 if __name__ == "__main__":
-    import sys
-
     main(sys.argv[1:])
