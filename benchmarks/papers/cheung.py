@@ -4,6 +4,7 @@ Run `python -m benchmarks.papers.cheung`, optionally with the names of some sect
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -24,6 +25,7 @@ KEYS = 10
 # The sum of the violations in Cheung's best run of each problem, where it is not zero.
 PAPER_VIOLATIONS = {"cheung_hs108": 7.58746e-11, "cheung_cp15": 5.21386e-5}
 UNWEIGHTED_CP15 = {"value": 38477.1481, "violation": 0.0032601}
+HORIZON_UNITS = {"in hours": 1.0, "as a fraction": 6000.0}
 # Table 1 prints these to so few digits that its error is known only to half a unit in the last.
 PRINTED_DECIMALS = {
     "cheung_hs43": 6,
@@ -74,14 +76,22 @@ def lagrangian() -> Rows:
 def weights() -> Rows:
     """Table 2: the weight on the horizon constraint of CP15"""
     entry = problems.get("cheung_cp15")
-    for weight in (1.0, 5.0):
+    model = entry.problem
+    # The paper does not give the unit of this constraint, and what a weight does depends on it.
+    problem = jaxnlp.Problem(
+        lambda x, unit: model.objective(x),
+        ineq=lambda x, unit: model.ineq(x).at[0].divide(unit),
+        lower=model.lower,
+        upper=model.upper,
+    )
+    for (label, unit), weight in itertools.product(HORIZON_UNITS.items(), (1, 5)):
         solver = jaxnlp.GeneralizedLagrangian(**entry.settings | {"weights": [weight] + [1] * 6})
-        solution = jaxnlp.solve(entry.problem, entry.x0, solver=solver, history=True)
+        solution = jaxnlp.solve(problem, entry.x0, unit, solver=solver, history=True)
         yield {
-            "Run": f"weight {weight:g}",
+            "Run": f"{label}, weight {weight}",
             "Error": error(entry, solution.value),
             "Violation": violation(entry, solution.x),
-            "Violation after one iteration": violation(entry, solution.history.x[1]),
+            "Hours over after one iteration": -float(model.ineq(solution.history.x[1])[0]),
             "Iterations": int(solution.stats.iterations),
             "Evaluations": int(solution.stats.evaluations),
         }
