@@ -66,6 +66,7 @@ class OptaxMinimizer(Solver):
         gradient = jnp.where(free, here.gradient, 0)
 
         def project(x: Array) -> Array:
+            x = x.astype(problem.dtype)  # Optax's line search widens it in 64-bit mode
             # Unlike `clip`, this keeps the whole derivative at a bound, and lets no NaN through.
             x = jnp.where(free & jnp.isfinite(x), x, here.x)
             return jnp.where(
