@@ -144,3 +144,20 @@ def test_captured_tracers_are_unknown():
     index = jnp.array([3, 4])
     assert count(index) == 2
     assert jax.jit(count)(index) == 2 * N
+
+
+def test_a_long_scan_may_look_up_a_large_table():
+    steps = 100_000
+
+    def defects(x, table):
+        stage = lambda before, now: (now[0], now[0] - table[now[1]] * jnp.sin(before))
+        return lax.scan(stage, 0.0, (x, jnp.arange(steps)))[1]
+
+    found = jacobian_pattern(defects, np.zeros(steps), np.zeros(steps))
+    assert found.nnz == 2 * steps - 1 and found.diagonal(0).all() and found.diagonal(-1).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_loop_over_indices_warns_before_it_is_followed():
+    with pytest.raises(UserWarning, match="5,000 steps one by one.*vmap"):
+        jacobian_pattern(lambda x: lax.map(lambda k: x[k] ** 2, jnp.arange(5000)), np.zeros(5000))

@@ -1,7 +1,8 @@
 """Following a direction through `lax.scan`, in time that hardly grows with its length."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,8 @@ from jaxnlp.sparse.facts import (
     links,
     positions,
 )
+
+QUIET_STEPS = 1000  # following so many steps one by one takes some seconds
 
 Body = Callable[[Sequence[Facts]], list[Facts]]
 
@@ -58,6 +61,13 @@ def _each_step(
     body: Body, shared: list[Facts], carry: list[Facts], inputs: list[Facts], length: int
 ) -> list[Facts]:
     """Follow the steps one by one, each with its own constants."""
+    if length > QUIET_STEPS:
+        warnings.warn(
+            f"`sparse=True` must follow a loop of {length:,} steps one by one, which is slow, "
+            "since its counter may pick entries of an array. Scan over the array itself, or use "
+            "`jax.vmap`.",
+            stacklevel=2,
+        )
     places, outputs, count = [positions(a.shape) for a in inputs], [], 0
     for step in range(length):
         slices = [a.pick(at[step, ...]) for a, at in zip(inputs, places, strict=True)]
@@ -100,14 +110,11 @@ def _all_steps(
     if all(a.reads is None for a in results):
         return chained
 
-    # Where each of the body's inputs, at each step, lies among the scan's operands.
     offsets = np.cumsum([0, *(a.size for a in operands)])
-    sources = np.hstack([
-        offset + np.broadcast_to(positions(a.shape).reshape(-1, max(b.size, 1)), (length, b.size))
-        for offset, a, b in zip(offsets, operands, typical, strict=False)
-        if b.size
-    ])  # fmt: skip
-    chain = _Chain(joined(results).reads, sources, starts[len(shared)], finals, offsets[-1])
+    sizes, sliced = np.diff(starts), np.arange(len(typical)) >= len(shared + carry)
+    places = np.arange(starts[-1]) + np.repeat((offsets - starts)[:-1], sizes)
+    sources = _Sources(places, np.repeat(sizes * sliced, sizes), offsets[-1])
+    chain = _Chain(joined(results).reads, sources, starts[len(shared)], finals, length)
     reads = joined(operands).reads
     for k, a in enumerate(results):
         if a.reads is not None:
@@ -116,21 +123,29 @@ def _all_steps(
     return chained
 
 
+class _Sources(NamedTuple):
+    """At step k, the body's input i is entry `places[i] + k strides[i]` of the `total` operands."""
+
+    places: np.ndarray
+    strides: np.ndarray
+    total: int
+
+
 class _Chain:
     """The body's pattern, repeated along the scan.
 
     Args:
         body: which of the body's inputs each of its results reads; the carry comes first.
-        sources: for each step, the place of each of the body's inputs among the scan's operands.
+        sources: where the body's inputs lie among the scan's operands.
         first: where the carry starts among the body's inputs.
         carry: the arrays of the carry.
-        total: the number of entries in the scan's operands.
+        length: the number of steps.
     """
 
     def __init__(
-        self, body: Links, sources: np.ndarray, first: int, carry: list[Facts], total: int
+        self, body: Links, sources: _Sources, first: int, carry: list[Facts], length: int
     ) -> None:
-        self.sources, self.total, self.length = sources, total, len(sources)
+        (self.places, self.strides, self.total), self.length = sources, length
         self.size = sum(a.size for a in carry)
         self.carry = slice(first, first + self.size)
         self.update = body[: self.size]
@@ -143,7 +158,7 @@ class _Chain:
         while lag < self.length and power.nnz:
             carries = carries + compose(carries, self._repeat(power, every, every - lag))
             power, lag = compose(power, power), 2 * lag
-        start = links(np.arange(self.size), self.sources[0, self.carry], (self.size, self.total))
+        start = links(np.arange(self.size), self.places[self.carry], (self.size, self.total))
         entering = sparse.vstack([start, self._direct(self.update, every[:-1])], format="csr")
         return self._direct(pattern, steps) + compose(carries, entering)
 
@@ -160,5 +175,5 @@ class _Chain:
         outside = (columns < self.carry.start) | (columns >= self.carry.stop)
         check_links(outside.sum() * len(steps))
         rows = rows[outside] + pattern.shape[0] * np.arange(len(steps))[:, None]
-        columns = self.sources[steps[:, None], columns[outside]]
+        columns = self.places[columns[outside]] + steps[:, None] * self.strides[columns[outside]]
         return links(rows.ravel(), columns.ravel(), (len(steps) * pattern.shape[0], self.total))
