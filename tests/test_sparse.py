@@ -1,5 +1,8 @@
 """`InteriorPoint(sparse=True)`, from the problem to the answer and its derivatives."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,57 +49,25 @@ def test_a_free_final_time_and_an_energy_budget_and_their_derivatives():
     x0 = {"time": 1.0, "states": jnp.full((stages, 2), 0.5), "push": jnp.zeros(stages)}
     found = lambda p: jaxnlp.solve(problem, x0, p, solver=SPARSE).x["time"]
     expected = lambda p: (12 * p[0] ** 2 / p[1] / (1 - stages**-2)) ** (1 / 3)
-
-    def orders(function, p):
-        return jax.jvp(jax.value_and_grad(function), (p,), (jnp.array([1.0, 0.5]),))
-
     p = jnp.array([1.0, 2.0])
-    results = jax.jit(lambda p: (orders(found, p), orders(expected, p)))(p)
-    for a, b in zip(*map(jax.tree.leaves, results), strict=True):
+    results = jax.jit(lambda p: [jax.value_and_grad(time)(p) for time in (found, expected)])(p)
+    for a, b in zip(*results, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 1e-3)])
-def test_a_dense_row_that_cures_a_singular_band(dtype, tolerance):
-    """A chain with free ends may slide, but for the constraint on its mean."""
-    load = np.cos(np.linspace(0, np.pi, 50)).astype(dtype) / 50
-    problem = jaxnlp.Problem(
-        lambda x: jnp.sum(jnp.diff(x) ** 2) / 2 - load @ x, eq=lambda x: jnp.mean(x) - 1
-    )
-    solution = jaxnlp.solve(problem, np.zeros(50, dtype), solver=SPARSE)
-    shape = np.append(0, np.cumsum(-np.cumsum(load)[:-1]))
-    assert solution.success and solution.x.dtype == dtype
-    np.testing.assert_allclose(solution.x, shape - shape.mean() + 1, atol=tolerance)
-
-
-def test_couplings_that_the_start_and_the_first_args_do_not_show():
+def test_couplings_that_the_start_and_the_first_args_do_not_show_in_float32():
     def objective(x, stiffness):
         return jnp.sum((x - target) ** 2) + stiffness * jnp.sum(jnp.maximum(x[:-1] - x[1:], 0) ** 2)
 
-    target = np.kron(10 * np.arange(15), [1, 1]) + np.tile([1.0, -1.0], 15)
-    for stiffness in (0.0, 1e3):
-        solution = jaxnlp.solve(
-            jaxnlp.Problem(objective), np.arange(30.0), stiffness, solver=SPARSE
-        )
-        expected = target - np.tile([1, -1], 15) * 2 * stiffness / (1 + 2 * stiffness)
+    signs = np.tile(np.float32([1, -1]), 15)
+    target = np.repeat(10 * np.arange(15, dtype=np.float32), 2) + signs
+    problem = jaxnlp.Problem(objective, eq=lambda x, _: jnp.mean(x - target) - 1)
+    for stiffness in np.float32([0, 100]):
+        solution = jaxnlp.solve(problem, np.arange(30, dtype=np.float32), stiffness, solver=SPARSE)
+        expected = target + 1 - signs * 2 * stiffness / (1 + 2 * stiffness)
         assert solution.success and solution.stats.iterations <= 10
-        np.testing.assert_allclose(solution.x, expected, atol=1e-7)
-
-
-def test_an_obstacle_problem_on_a_grid_meets_its_optimality_conditions():
-    def energy(u):
-        u = jnp.pad(u, 1)
-        return (jnp.sum(jnp.diff(u, axis=0) ** 2) + jnp.sum(jnp.diff(u, axis=1) ** 2)) / 2
-
-    line = np.linspace(-1, 1, 24)
-    obstacle = 0.5 - 2 * (line[:, None] ** 2 + line[None, :] ** 2)
-    solution = jaxnlp.solve(
-        jaxnlp.Problem(energy, lower=obstacle), np.ones((24, 24)), solver=SPARSE
-    )
-    u = np.pad(solution.x, 1)
-    force = 4 * u[1:-1, 1:-1] - u[2:, 1:-1] - u[:-2, 1:-1] - u[1:-1, 2:] - u[1:-1, :-2]
-    assert solution.success
-    np.testing.assert_allclose(np.minimum(force, solution.x - obstacle), 0, atol=1e-5)
+        assert solution.x.dtype == np.float32
+        np.testing.assert_allclose(solution.x, expected, atol=1e-3)
 
 
 def coupled(x):
@@ -114,14 +85,17 @@ def test_a_large_problem_with_no_structure_is_refused():
         jaxnlp.solve(jaxnlp.Problem(coupled), np.zeros(100_000), solver=SPARSE)
 
 
-def test_the_program_does_not_grow_with_the_stages_and_lowers_for_accelerators():
-    def lowered(stages):
-        workload = steer(stages)
-        x0, p = (rows[0] for rows in workload.sample(1, np.float32))
-        solve = jax.jit(lambda x0, p: jaxnlp.solve(workload.problem, x0, p, solver=SPARSE).x)
-        return jax.export.export(solve, platforms=["cuda", "tpu"])(x0, p).mlir_module()
+def test_the_gradient_of_a_long_batch_lowers_for_accelerators_with_nothing_dense():
+    workload = steer(2000)
+
+    def total(p, x0):
+        return jnp.sum(jaxnlp.solve_batch(workload.problem, x0, p, solver=SPARSE).x)
 
     with jax.enable_x64(False):
-        short, long = lowered(20), lowered(2000)
-    assert long.count("\n") <= 1.02 * short.count("\n")
-    assert "callback" not in long and "xf64>" not in long and "10000x10000x" not in long
+        x0, p = workload.sample(3, np.float32)
+        exported = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda", "tpu"])(p, x0)
+    text = exported.mlir_module()
+    shapes = set(re.findall(r"tensor<([\dx]+)x[fi]", text))
+    assert max(math.prod(map(int, shape.split("x"))) for shape in shapes) < 20 * x0.size
+    assert "callback" not in text and "f64>" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)

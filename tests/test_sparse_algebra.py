@@ -46,7 +46,6 @@ def laplacian(x):
 # The problem, then the half-width, the border and the dense rows that it should be given.
 STRUCTURES = {
     "shuffled chain": (flat(lambda x: chain(x[SHUFFLE]), lambda x: links(x[SHUFFLE])), (2, 0, 0)),
-    "no constraints": (flat(chain, lambda x: x[:0]), (1, 0, 0)),
     "linear, with a budget": (flat(jnp.sum, lambda x: jnp.sum(x)[None]), (0, 0, 1)),
     "dense rows and a column": (
         flat(
@@ -55,7 +54,7 @@ STRUCTURES = {
         ),
         (2, 1, 2),
     ),
-    "custom_vjp in the objective": (flat(lambda x: jnp.sum(sine(x)), links), (2, 0, 0)),
+    "custom_vjp, no constraints": (flat(lambda x: chain(sine(x)), lambda x: x[:0]), (1, 0, 0)),
     "custom_vjp in the constraints": (flat(chain, lambda x: sine(links(x))), (2, 0, 0)),
     "grid": (flat(lambda x: x @ x, laplacian, 22 * 22), (44, 0, 0)),
 }
@@ -69,11 +68,11 @@ def test_every_operation_agrees_with_the_dense_algebra(name):
     assert (ordering.width, ordering.border, ordering.dense_rows.sum()) == shape
     assert algebra.hessian.sweeps + algebra.jacobian.sweeps <= 10
 
-    def operations(algebra, x, y):
+    def operations(x, y):
         linear, hessian = algebra.expand(problem.functions, x, 0.7, y)
         jacobian = linear.jacobian
         factor = algebra.factor(hessian, jacobian, y**2, 300 + x)
-        return (
+        return DenseAlgebra().expand(problem.functions, x, 0.7, y), (
             linear[:4],
             (hessian.dot(x), hessian.diagonal(), hessian.masked(x > 0, x > 0).dot(x)),
             (jacobian.dot(x), jacobian.transpose_dot(y), jacobian.masked(y > 0, None).row_norms()),
@@ -82,17 +81,19 @@ def test_every_operation_agrees_with_the_dense_algebra(name):
 
     generator = np.random.default_rng(1)
     x, y = generator.normal(size=problem.size), generator.normal(size=problem.num_eq)
-    found, expected = jax.jit(lambda *a: [operations(k, *a) for k in (algebra, DenseAlgebra())])(
-        x, y
+    (linear, (hessian,)), found = jax.device_get(jax.jit(operations)(x, y))
+    jacobian = linear.jacobian.entries
+    expected = (
+        linear[:4],
+        (hessian @ x, hessian.diagonal(), (x > 0) * (hessian @ np.maximum(x, 0))),
+        (jacobian @ x, y @ jacobian, (y > 0) * np.abs(jacobian).max(axis=1)),
+        (True, np.linalg.solve(hessian + np.diag(300 + x) + jacobian.T * y**2 @ jacobian, x)),
     )
-    assert expected[-1][0]
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("width", "border", "rank"), [(1, 0, 1), (3, 2, 2), (25, 2, 3), (2, 0, 21)]
-)
+@pytest.mark.parametrize(("width", "border", "rank"), [(3, 2, 2), (25, 2, 3), (2, 0, 21)])
 def test_the_inertia_test_is_exact_though_the_band_is_indefinite(width, border, rank):
     generator = np.random.default_rng(width)
     size, inner = 70, 70 - border

@@ -113,7 +113,8 @@ def banded_cholesky(band: Array, rows: Array, weights: Array) -> BandedFactor:
         zeros(rank, width),
         jnp.where(np.eye(rank, dtype=bool), weights[:, None], zeros(rank, rank)),
     )
-    return BandedFactor(_Step(*lax.scan(_eliminate, front, (band, entering))[1], entering))
+    pivot, below, tail = lax.scan(_eliminate, front, (band, entering))[1]
+    return BandedFactor(_Step(pivot, below, tail, entering))
 
 
 def bordered_cholesky(band: Array, border: Array, rows: Array, weights: Array) -> Factor:

@@ -80,7 +80,8 @@ class IndexSums:
         rest = by_length = np.argsort(-counts, kind="stable")
         while len(rest):
             slots = counts[rest[0]] * np.arange(1, len(rest) + 1)
-            group, rest = np.split(rest, [np.sum(slots <= PADDING * np.cumsum(counts[rest]))])
+            fitting = np.count_nonzero(slots <= PADDING * np.cumsum(counts[rest]))
+            group, rest = rest[:fitting], rest[fitting:]
             self._tables.append(table(starts[group], counts[group]))
         if size <= MOSTLY_EMPTY * len(filled):
             self._spread = IndexSums(size, filled[by_length], np.arange(len(filled)))

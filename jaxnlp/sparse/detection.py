@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
+import jax.ref
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
@@ -63,7 +65,8 @@ def follow(function: Any, inputs: Sequence[Facts]) -> list[Facts]:
 
     def read(atom: Any) -> Facts:
         if isinstance(atom, Literal):
-            return _facts_of(np.asarray(atom.val, atom.aval.dtype))
+            aval: Any = atom.aval
+            return _facts_of(np.asarray(atom.val, aval.dtype))
         return facts[atom]
 
     for eqn in jaxpr.eqns:

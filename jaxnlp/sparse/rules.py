@@ -57,7 +57,7 @@ def _elementwise(function: Callable[..., Any]) -> Rule:
         if not known.any():
             return Facts.unknown(out, reads)
         numbers = np.asarray(function(*(operand.numbers for operand in operands)))
-        numbers = numbers if out.dtype.kind in "bc" else numbers.real
+        numbers = numbers if out.dtype.kind in "bc" else np.real(numbers)
         return Facts(numbers.astype(out.dtype), known, reads)
 
     return rule
@@ -159,7 +159,7 @@ def _convolve(out: Any, a: Facts, kernel: Facts, *, dimension_numbers: Any, **pa
         for array, spec in zip((a, kernel, out), dimension_numbers, strict=True)
     )
     check_links(results.size * math.prod(taps.shape[1:]))
-    batch, feature, *rest = np.indices(results.shape + taps.shape[1:], sparse=True)
+    batch, feature, *rest = list(np.indices(results.shape + taps.shape[1:], sparse=True))
     spots, channel, offsets = rest[: out.ndim - 2], rest[out.ndim - 2], rest[out.ndim - 1 :]
     group = lambda name: feature // (len(taps) // params[name])
     coordinates = [
