@@ -56,7 +56,7 @@ def test_multi_start_finds_the_deepest_well_from_an_undefined_start():
 
 
 def test_restarts_go_on_past_each_optimum():
-    """Wells at the whole numbers, each deeper than the last; the first approach is from the left."""
+    """Wells at the whole numbers, deeper to the right; the first approach is from the left."""
     problem = jaxnlp.Problem(lambda x: -jnp.cos(2 * np.pi * x) - x / 10, lower=-0.5, upper=2.4)
     solver = MultiStart(starts=1, restarts=8, spread="random", local=jaxnlp.Newton())
     solution = jaxnlp.solve(problem, -0.2, solver=solver, history=True)

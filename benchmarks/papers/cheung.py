@@ -172,8 +172,11 @@ def multistart() -> Rows:
     for entry in problems.find("multimodal"):
         options = {"local": jaxnlp.GeneralizedLagrangian()} if "nonsmooth" in entry.tags else {}
         figures = search(entry, jaxnlp.MultiStart, **options)
-        del figures["Iterations"]
-        yield {"Problem": entry.name, "Other optima": len(entry.local_optima), **figures}
+        yield {
+            "Problem": entry.name,
+            "Other optima": len(entry.local_optima),
+            **{column: figures[column] for column in ("Keys that find it", "Worst error")},
+        }
 
 
 # The peak memory is the whole process's, so that section comes first.

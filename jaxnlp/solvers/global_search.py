@@ -144,7 +144,11 @@ def first_record(problem: FlatProblem, x0: Array) -> Record:
     start = evaluated(problem, x0)
     lost = ~jnp.all(jnp.isfinite(x0))
     standing = standing_of(problem, start)
-    start = start._replace(status=jnp.full_like(start.status, Status.NOT_FINITE))
+    unmeasured = jnp.full((), jnp.inf, problem.dtype)
+    start = start._replace(
+        status=jnp.full_like(start.status, Status.NOT_FINITE),
+        residuals=start.residuals._replace(stationarity=unmeasured),
+    )
     return Record(start, standing, jnp.int32(0), jnp.int32(1), lost)
 
 
