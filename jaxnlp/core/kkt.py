@@ -19,6 +19,7 @@ from jaxnlp.linalg.dense import finite_part, magnitudes, max_norm
 
 ROUNDING_ULPS = 4  # the error that a short sum of products collects
 ROUNDING_LIMIT = 1e-3  # rounding excuses no more than this: beyond it the dtype is too coarse
+HIDDEN = 0.03  # the share of the gradient that rounding in the multipliers' terms may reach
 LARGE_VARIABLE_SLACK = 100  # the test on x·∂L/∂x only has to catch a gross miss
 
 
@@ -94,7 +95,8 @@ def check(
     scale = jnp.maximum(floor, slope)
     imbalance = gradient - point.jacobian.transpose_dot(y) - multipliers.lower + multipliers.upper
     imbalance = jnp.where(fixed, 0, jnp.abs(imbalance))
-    noise = ulps * finite_part(curvature.times_x + jacobian_sizes.transpose_dot(jnp.abs(y)))
+    cancellation = ulps * jnp.where(fixed, 0, finite_part(jacobian_sizes.transpose_dot(jnp.abs(y))))
+    noise = ulps * finite_part(curvature.times_x) + cancellation
     excess = imbalance - jnp.minimum(
         noise, jnp.maximum(ROUNDING_LIMIT * scale, ulps * start.gradient)
     )
@@ -102,6 +104,8 @@ def check(
     lengths = jnp.maximum(jnp.abs(x), 1)
     long_scale = LARGE_VARIABLE_SLACK * jnp.maximum(floor, max_norm(gradient * lengths))
     stationary = jnp.all(excess <= tol * jnp.minimum(scale, long_scale / lengths))
+    # Multipliers so large that their rounding hides the gradient prove nothing.
+    stationary &= max_norm(cancellation) <= HIDDEN * jnp.maximum(scale, ulps * start.gradient)
 
     pairs = [(multipliers.ineq, point.constraints[num_eq:], row_noise[num_eq:])]
     if problem.has_lower:

@@ -9,9 +9,6 @@ from jax import Array
 from jaxnlp.linalg.cholesky import Factor
 from jaxnlp.linalg.dense import Matrix
 
-POWER = 0.5
-REFINE = 1
-
 
 class CondensedSystem(NamedTuple):
     """The factorised system
@@ -37,14 +34,16 @@ class CondensedSystem(NamedTuple):
         shift: Array,
         compliance: Array,
         typical: Array,
+        blur: Array | None = None,
     ) -> "CondensedSystem":
         """Factorise. `typical` is the curvature to assume of a variable that shows less."""
         limits = jnp.finfo(shift.dtype)
-        # ε is a fixed fraction of the diagonal of J W⁻¹ Jᵀ, whatever the scale of rows or
+        blur = jnp.sqrt(limits.eps) if blur is None else blur
+        # ε is the fraction `blur` of the diagonal of J W⁻¹ Jᵀ, whatever the scale of rows or
         # variables. √eps balances the error of the step against the rounding that 1 / ε causes.
         curvature = jnp.maximum(jnp.abs(hessian.diagonal()), typical) + shift
         schur = jacobian.with_entries(jacobian.entries**2).dot(1 / curvature)
-        epsilon = float(limits.eps) ** POWER * jnp.where(schur > float(limits.tiny) ** 0.75, schur, 1)
+        epsilon = blur * jnp.where(schur > float(limits.tiny) ** 0.75, schur, 1)
         weights = 1 / (compliance + epsilon)
         return cls(factorise(hessian, jacobian, weights, shift), jacobian, weights, epsilon)
 
@@ -60,7 +59,5 @@ class CondensedSystem(NamedTuple):
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         """(dx, dy) after one proximal step, which squares the error that ε causes."""
-        dx, dy = self.solve_regularised(a, b)
-        for _ in range(REFINE):
-            dx, dy = self.solve_regularised(a, b + self.epsilon * dy)
-        return dx, dy
+        _, dy = self.solve_regularised(a, b)
+        return self.solve_regularised(a, b + self.epsilon * dy)

@@ -160,15 +160,16 @@ class Barrier:
         pairs = zip(self.sides, point.duals[1:], strict=True)
         return sum((side.sign * z for side, z in pairs), jnp.zeros_like(point.x))
 
-    def off_centre(self, point: Variables, mu: Array) -> Array:
-        """The largest |gap · dual - μ|."""
-        worst = jnp.zeros_like(mu)
+    def product_range(self, point: Variables) -> tuple[Array, Array]:
+        """The least and the largest of the products gap · dual."""
+        least, most = (jnp.full((), value, point.x.dtype) for value in (jnp.inf, 0))
         for present, gap, z in zip(self.present, self.gaps(point), point.duals, strict=True):
-            worst = jnp.maximum(worst, max_norm(jnp.where(present, gap * z - mu, 0)))
-        return worst
+            least = jnp.minimum(least, jnp.min(jnp.where(present, gap * z, jnp.inf), initial=jnp.inf))
+            most = jnp.maximum(most, max_norm(gap * z))
+        return least, most
 
     def multipliers(self, point: Variables, slope: Array) -> Multipliers:
-        """As the design has them. A fixed variable's is the Lagrangian's `slope` along it."""
+        """As a `Solution` has them. A fixed variable's is the Lagrangian's `slope` along it."""
         bounds = {sign: jnp.zeros_like(point.x) for sign in (1, -1)}
         for side, z in zip(self.sides, point.duals[1:], strict=True):
             bounds[side.sign] = jnp.where(self.free, z, jnp.maximum(side.sign * slope, 0))

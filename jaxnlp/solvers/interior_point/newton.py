@@ -12,88 +12,100 @@ the system has the inertia of a minimum, so that no pivoting is needed to tell.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.core.algebra import Linearization
+from jaxnlp.core import kkt
 from jaxnlp.linalg.condensed import CondensedSystem
-from jaxnlp.linalg.dense import Matrix
-from jaxnlp.solvers.interior_point.barrier import Barrier, Variables
+from jaxnlp.linalg.dense import magnitudes
+from jaxnlp.solvers.interior_point.barrier import Variables
+from jaxnlp.solvers.interior_point.regularisation import Regularisation
+from jaxnlp.solvers.interior_point.trial import Trial
 
-
-class Model(NamedTuple):
-    """The subproblem whose Newton step is taken.
-
-    Attributes:
-        gradient: of the smooth part of its objective.
-        mu: the barrier parameter.
-        softness: a row's residual r costs r² / (2 softness); zero makes the row a constraint.
-        damping: the primal regularisation of each variable.
-        typical: the curvature to assume of a variable that shows less.
-    """
-
-    gradient: Array
-    mu: Array
-    softness: Array
-    damping: Array
-    typical: Array
+CURVED = 1e-2  # the weight of a variable's own curvature in its share of the inertia's shift
+MULTIPLIER_GROWTH = 1e6  # about the most by which one step multiplies the multipliers
 
 
 class NewtonStep(NamedTuple):
-    """A step; whether the inertia was right; and the slope of the barrier objective along it."""
+    """A step, zero unless the inertia was right.
+
+    Attributes:
+        positive: the inertia was right.
+        slope: of the barrier objective along the step.
+        unmet: the share of the residual θ that the step leaves, to first order.
+        enough: a shift that makes the Hessian diagonally dominant.
+    """
 
     step: Variables
     positive: Array
     slope: Array
+    unmet: Array
+    enough: Array
 
 
 def newton_step(
-    barrier: Barrier,
+    trial: Trial,
     point: Variables,
-    linear: Linearization,
-    hessian: Matrix,
-    model: Model,
+    mu: Array,
+    regularisation: Regularisation,
+    correct: Array,
     escape: Array,
-    probe: Array,
 ) -> NewtonStep:
-    """The Newton step or, if `escape`, the response to the force `probe`.
+    """The Newton step from the trial, or one of two others that the same algebra gives.
 
-    Just above the regularisation that cures the inertia, that response is dominated by a
+    If `correct`, it is the shortest step back to the constraints. If `escape`, it is the response
+    to an arbitrary force: just above the shift that cures the inertia, that is dominated by a
     direction of negative curvature along which the active constraints hold.
     """
-    num_eq, mu = barrier.problem.num_eq, model.mu
-    gaps, z = barrier.gaps(point), point.duals[0]
-    y = point.row_multipliers
-    jacobian = linear.jacobian
+    barrier, linear, hessian, (unit, rows) = trial.barrier, trial.linear, trial.hessian, trial.scales
+    num_eq, theta = trial.problem.num_eq, trial.merit.residual
+    gaps, y, z = barrier.gaps(point), point.row_multipliers, point.duals[0]
 
-    stiffness = model.damping
+    row_sums = magnitudes(hessian).dot(trial.lengths) / trial.lengths
+    diagonal = hessian.diagonal()
+    weights = trial.metric + CURVED * row_sums
+    enough = jnp.max((row_sums - jnp.abs(diagonal) - diagonal) / weights, initial=0)
+    stiffness = regularisation.shift * weights + regularisation.damping * trial.metric
+    stiffness = jnp.where(correct, trial.metric + jnp.abs(diagonal), stiffness)
     for gap, dual in zip(gaps[1:], point.duals[1:], strict=True):
         stiffness += dual / gap
-    compliance = model.softness + jnp.concatenate([jnp.zeros_like(point.y), point.slack / z])
+    # Where a row's gradient vanishes, this keeps its multiplier from exploding.
+    stabiliser = theta / (MULTIPLIER_GROWTH * jnp.maximum(unit, trial.largest_multiplier) * rows**2)
+    compliance = jnp.concatenate([jnp.zeros_like(point.y), point.slack / z])
     system = CondensedSystem.factor(
-        barrier.problem.algebra.factor,
-        hessian,
-        jacobian,
+        trial.problem.algebra.factor,
+        hessian.with_entries(jnp.where(correct, 0, hessian.entries)),
+        linear.jacobian,
         jnp.where(barrier.free, stiffness, 1),
-        compliance,
-        model.typical,
+        compliance + trial.softness + stabiliser,
+        trial.metric,
+        regularisation.blur,
     )
 
-    gradient = jnp.where(barrier.free, model.gradient + mu * barrier.bound_gradient(point), 0)
-    targets = jnp.concatenate([jnp.zeros_like(point.y), mu / z])
-    dx, dy = system.solve(
-        jnp.where(escape, jnp.where(barrier.free, probe, 0), jacobian.transpose_dot(y) - gradient),
-        jnp.where(escape, 0, targets - linear.constraints - model.softness * y),
-    )
+    gradient = trial.gradient + mu * barrier.bound_gradient(point)
+    residuals = barrier.residuals(point, linear.constraints)
+    probe = kkt.probe_vector(point.x.size, point.x.dtype) / trial.lengths
+    descent = linear.jacobian.transpose_dot(y) - gradient
+    force = jnp.where(correct, 0, jnp.where(escape, probe, descent))
+    centring = jnp.where(correct | escape, 0, mu / z - point.slack)
+    target = jnp.concatenate([jnp.zeros_like(point.y), centring]) - residuals - trial.softness * y
+    dx, dy = system.solve(jnp.where(barrier.free, force, 0), jnp.where(escape & ~correct, 0, target))
+
     dz = dy[num_eq:]
-    d_slack = jnp.where(escape, 0, mu / z - point.slack) - point.slack / z * dz
-    step = Variables(dx, d_slack, dy[:num_eq], (dz,))
+    step = Variables(dx, centring - compliance[num_eq:] * dz, dy[:num_eq], (dz,))
     d_duals = [
         jnp.where(present, (mu - dual * d_gap) / gap - dual, 0)
         for present, gap, dual, d_gap in zip(
             barrier.present, gaps, point.duals, barrier.gap_steps(step), strict=True
         )
     ]
-    slope = gradient @ dx - mu * jnp.sum(d_slack / point.slack)
+    step = step._replace(duals=(dz, *d_duals[1:]))
+    slope = gradient @ dx - mu * jnp.sum(step.slack / point.slack)
+    slope -= jnp.where(trial.restoring, y @ barrier.residuals(step, linear.jacobian.dot(dx)), 0)
+    left = rows * (residuals + barrier.residuals(step, linear.jacobian.dot(dx)))
+    unmet = (jnp.sqrt(jnp.sum(left**2)) - trial.residual_noise) / jnp.maximum(theta, FLOOR * trial.problem.tol)
     positive = system.positive & jnp.isfinite(slope + jnp.sum(dy))
-    return NewtonStep(step._replace(duals=(dz, *d_duals[1:])), positive, slope)
+    step = jax.tree.map(lambda part: jnp.where(positive, part, 0), step)
+    return NewtonStep(step, positive, slope, unmet, enough)
+FLOOR = 1.0

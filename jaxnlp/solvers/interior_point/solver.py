@@ -8,7 +8,9 @@ from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
-from jaxnlp.solvers.interior_point.step import State, init, step
+from jaxnlp.solvers.interior_point.start import first_state
+from jaxnlp.solvers.interior_point.state import State
+from jaxnlp.solvers.interior_point.step import step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,19 +41,10 @@ class InteriorPoint(Solver):
         return sparse_algebra(problem)
 
     def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> State:
-        return init(problem, x0, multipliers)
+        return first_state(problem, x0, multipliers)
 
     def step(self, problem: FlatProblem, state: State) -> State:
         return step(problem, state)
 
     def report(self, problem: FlatProblem, state: State) -> Iterate:
-        return Iterate(
-            x=state.point.x,
-            multipliers=state.multipliers,
-            value=state.merit.objective,
-            violation=state.violation,
-            status=state.status,
-            iterations=state.iterations,
-            evaluations=state.evaluations,
-            assessment=state.assessment,
-        )
+        return state.iterate

@@ -1,0 +1,37 @@
+"""The barrier parameter μ, lowered whenever its problem is nearly solved."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnlp.core import kkt
+from jaxnlp.solvers.interior_point.acceptance import Decision
+from jaxnlp.solvers.interior_point.trial import Trial
+
+MU_DECREASE = 0.2
+SOLVED = 10.0  # times μ: the error at which a barrier problem counts as solved
+DECREMENT = 0.1
+DAMP=1e30
+LINGER = 10
+LINGER_THETA = 1e-2
+ROUNDS = 3  # how many times one pass may lower μ
+
+
+def least_mu(trial: Trial) -> Array:
+    """A μ at which complementarity passes the success check with room to spare."""
+    passing = kkt.gap_tolerance(trial.problem, trial.linear, trial.reference, trial.curvature)
+    return jnp.minimum(passing, trial.problem.tol * trial.unit) / 10
+
+
+def next_mu(trial: Trial, state, decision: Decision, least: Array) -> Array:
+    """The superlinear rule μ ← min(0.2 μ, μ^1.5), in scaled units."""
+    mu, search = trial.mu, state.search
+    near = jnp.maximum(state.merit.residual, trial.merit.residual) * trial.unit <= SOLVED * mu
+    flat = (jnp.abs(search.slope) <= DECREMENT * mu) & (trial.off_centre(mu) <= mu) & (state.regularisation.damping <= DAMP)
+    lingering = (state.setbacks.lingering >= LINGER) & (trial.merit.residual <= LINGER_THETA) & ~trial.restoring
+    forced = decision.negligible | decision.moved & (near & flat & ~trial.restoring | lingering)
+    for _ in range(ROUNDS):
+        scaled = mu / trial.unit
+        lower = jnp.maximum(least, mu * jnp.minimum(MU_DECREASE, jnp.sqrt(scaled)))
+        solved = forced | (decision.moved & (trial.error(mu) <= SOLVED * scaled))
+        mu, forced = jnp.where(solved, jnp.minimum(lower, mu), mu), False
+    return mu

@@ -1,0 +1,64 @@
+"""What is done when the line search gets nowhere: restore feasibility, or damp and try again."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnlp.core.trees import select
+from jaxnlp.solvers.interior_point.acceptance import NEARLY_FEASIBLE
+from jaxnlp.solvers.interior_point.centring import MU_DECREASE
+from jaxnlp.solvers.interior_point.filter import Filter
+from jaxnlp.solvers.interior_point.regularisation import FLAT, Regularisation
+from jaxnlp.solvers.interior_point.state import Restoration, State
+from jaxnlp.solvers.interior_point.trial import Trial
+
+RESTORED = 0.5  # the share of its first residual at which restoration ends
+RESTORATION_MU = 1e-2
+MOST_SHORT_STEPS = 8
+KEEP = 0.1
+MOST_INFLATED = 5
+SMALL = 0.0
+
+
+def recover(
+    trial: Trial, state: State, moved: Array, stuck: Array, inconsistent: Array, least_mu: Array
+) -> State:
+    """The next state, with restoration begun or ended, or a failed search begun afresh."""
+    assert state.iterate.assessment is not None
+    theta, feasible = state.merit.residual, state.iterate.assessment.feasible
+    astray = ~feasible & (theta > SMALL) | (theta > NEARLY_FEASIBLE + trial.residual_noise)
+    crawling = state.setbacks.short_steps >= MOST_SHORT_STEPS
+    enter = ~trial.restoring & astray & (stuck | crawling | inconsistent) & (theta > 0)
+    leave = trial.restoring & moved & (feasible | (theta <= RESTORED * state.restoration.entry))
+    switch, stall = enter | leave, stuck & ~enter
+    deflate = (state.setbacks.inflated >= MOST_INFLATED) & ~trial.restoring & ~stall
+
+    lowered = jnp.maximum(jnp.minimum(least_mu, state.mu), MU_DECREASE * state.mu)
+    mu = jnp.where(leave, state.restoration.mu, jnp.where(stall, lowered, state.mu))
+    mu = jnp.where(enter, RESTORATION_MU * trial.unit * jnp.minimum(theta, 1), mu)
+    centred = state.point._replace(
+        y=jnp.zeros_like(state.point.y), duals=trial.barrier.central_duals(state.point, mu)
+    )
+    old = state.regularisation
+    heavier = jnp.maximum(10 * old.damping, 100 * old.curvature)
+    damping = jnp.where(enter, FLAT, jnp.where(stall, heavier, 0))
+    # A lower ceiling keeps the iteration from returning to where it got stuck.
+    ceiling = state.filter.ceiling
+    lower = jnp.minimum(ceiling, jnp.maximum(0.9 * state.restoration.entry, KEEP * ceiling))
+    setbacks = state.setbacks
+    afresh = state._replace(
+        point=select(switch | deflate, centred, state.point),
+        mu=mu,
+        search=state.search.staying(),
+        filter=Filter.empty(jnp.where(leave, jnp.maximum(lower, 2 * theta), ceiling)),
+        regularisation=Regularisation.none(jnp.zeros_like(mu))._replace(damping=damping),
+        restoration=select(
+            switch, Restoration(jnp.where(enter, theta, 0), state.mu), state.restoration
+        ),
+        setbacks=setbacks._replace(
+            short_steps=jnp.zeros_like(setbacks.short_steps),
+            inflated=jnp.zeros_like(setbacks.inflated),
+            stalls=setbacks.stalls + 2 * stall.astype(jnp.int32),
+            at_saddle=jnp.asarray(False),
+        ),
+    )
+    return select(switch | stall | deflate, afresh, state)
