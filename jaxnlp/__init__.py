@@ -1,53 +1,77 @@
-"""Constrained nonlinear optimisation in pure JAX."""
+"""Constrained nonlinear optimisation in pure JAX: compiled, batched and differentiable.
+
+State a `Problem`, and give it to `solve` or `solve_batch`. `jaxnlp.problems` holds test problems,
+and `jaxnlp.plot` draws solves. Every other module is internal.
+"""
 
 import importlib
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
+from jaxnlp.batch import solve_batch
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import Status
+from jaxnlp.scipy_interface import minimize
 from jaxnlp.solve import solve
+from jaxnlp.solvers.accelerated_multiplier import AcceleratedMultiplier
+from jaxnlp.solvers.generalized_lagrangian import GeneralizedLagrangian
+from jaxnlp.solvers.genetic_search import GeneticSearch
+from jaxnlp.solvers.gradient_projection_flow import GradientProjectionFlow
+from jaxnlp.solvers.interior_point import InteriorPoint
+from jaxnlp.solvers.kowalik_osborne_ryan import KowalikOsborneRyan
+from jaxnlp.solvers.minimizers.fletcher_powell import FletcherPowell
+from jaxnlp.solvers.minimizers.grid_search import GridSearch
+from jaxnlp.solvers.minimizers.nelder_mead import NelderMead
+from jaxnlp.solvers.minimizers.newton import Newton
+from jaxnlp.solvers.minimizers.optax_minimizer import OptaxMinimizer
+from jaxnlp.solvers.minimizers.powell_directions import PowellDirections
+from jaxnlp.solvers.minimizers.rank_one import RankOne
+from jaxnlp.solvers.multi_start import MultiStart
+from jaxnlp.solvers.powell_multiplier import PowellMultiplier
+from jaxnlp.solvers.semismooth_bundle import SemismoothBundle
+from jaxnlp.solvers.sumt import SUMT
 
-_MODULES = {
-    "solve_batch": "batch",
-    "minimize": "scipy_interface",
-    "InteriorPoint": "solvers.interior_point",
-    "AcceleratedMultiplier": "solvers.accelerated_multiplier",
-    "SUMT": "solvers.sumt",
-    "PowellMultiplier": "solvers.powell_multiplier",
-    "KowalikOsborneRyan": "solvers.kowalik_osborne_ryan",
-    "NelderMead": "solvers.minimizers.nelder_mead",
-    "PowellDirections": "solvers.minimizers.powell_directions",
-    "FletcherPowell": "solvers.minimizers.fletcher_powell",
-    "RankOne": "solvers.minimizers.rank_one",
-    "Newton": "solvers.minimizers.newton",
-    "OptaxMinimizer": "solvers.minimizers.optax_minimizer",
-    "GridSearch": "solvers.minimizers.grid_search",
-    "GradientProjectionFlow": "solvers.gradient_projection_flow",
-    "SemismoothBundle": "solvers.semismooth_bundle",
-    "GeneralizedLagrangian": "solvers.generalized_lagrangian",
-    "MultiStart": "solvers.multi_start",
-    "GeneticSearch": "solvers.genetic_search",
-}
+if TYPE_CHECKING:
+    from jaxnlp import plot as plot
+    from jaxnlp import problems as problems
 
 __all__ = [
+    "SUMT",
+    "AcceleratedMultiplier",
     "FlatProblem",
+    "FletcherPowell",
+    "GeneralizedLagrangian",
+    "GeneticSearch",
+    "GradientProjectionFlow",
+    "GridSearch",
+    "InteriorPoint",
     "Iterate",
+    "KowalikOsborneRyan",
+    "MultiStart",
     "Multipliers",
+    "NelderMead",
+    "Newton",
+    "OptaxMinimizer",
+    "PowellDirections",
+    "PowellMultiplier",
     "Problem",
+    "RankOne",
+    "SemismoothBundle",
     "Solution",
     "Solver",
     "Status",
     "Traits",
+    "minimize",
     "solve",
+    "solve_batch",
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("problems", "plot"):
+def __getattr__(name: str) -> ModuleType:
+    """The two public modules load on first use."""
+    if name in ("plot", "problems"):
         return importlib.import_module(f"jaxnlp.{name}")
-    if name not in _MODULES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"jaxnlp.{_MODULES[name]}"), name)
+    raise AttributeError(f"module 'jaxnlp' has no attribute {name!r}")

@@ -108,7 +108,9 @@ def traceable(name: str) -> Iterator[None]:
         yield
     except (TypeError, ValueError, IndexError) as error:
         # NumPy reports an assignment into one of its arrays as a ValueError of its own.
-        if not any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
+        # A traced size or slice is a plain TypeError or IndexError that names the tracer.
+        typed = any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__))
+        if not (typed or "Tracer" in str(error)):
             raise
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Replace numpy and math with jax.numpy "

@@ -92,7 +92,9 @@ def check(
     gradient = jnp.where(fixed, 0, point.gradient)
     slope = max_norm(gradient)
     floor = _objective_floor(start.gradient, slope, curvature.norm)
-    scale = jnp.maximum(floor, slope)
+    # A slope that a bound takes says nothing of how stationary the other variables are.
+    held = 2 * jnp.abs(multipliers.lower - multipliers.upper) >= jnp.abs(gradient)
+    scale = jnp.maximum(jnp.maximum(floor, max_norm(jnp.where(held, 0, gradient))), jnp.abs(gradient))
     imbalance = gradient - point.jacobian.transpose_dot(y) - multipliers.lower + multipliers.upper
     imbalance = jnp.where(fixed, 0, jnp.abs(imbalance))
     cancellation = ulps * jnp.where(fixed, 0, finite_part(jacobian_sizes.transpose_dot(jnp.abs(y))))
@@ -105,7 +107,7 @@ def check(
     long_scale = LARGE_VARIABLE_SLACK * jnp.maximum(floor, max_norm(gradient * lengths))
     stationary = jnp.all(excess <= tol * jnp.minimum(scale, long_scale / lengths))
     # Multipliers so large that their rounding hides the gradient prove nothing.
-    stationary &= max_norm(cancellation) <= HIDDEN * jnp.maximum(scale, ulps * start.gradient)
+    stationary &= max_norm(cancellation) <= HIDDEN * jnp.maximum(floor, slope)
 
     pairs = [(multipliers.ineq, point.constraints[num_eq:], row_noise[num_eq:])]
     if problem.has_lower:

@@ -96,7 +96,7 @@ def _describe_one(solution: Solution) -> list[str]:
     iterations, evaluations = solution.stats
     lines = [
         f"Solution: {status.name} after {iterations} iterations ({evaluations} evaluations)",
-        f"  value      {solution.value:.8g}",
+        f"  value      {solution.value:.{8 if solution.value.itemsize > 4 else 6}g}",
         f"  x          {x}",
         f"  residuals  {residuals}",
     ]

@@ -15,6 +15,7 @@ from jaxnlp.linalg.dense import Matrix, finite_part, max_norm
 SHIFT_GROWTH = 30
 LARGEST_SHIFT = 0.1  # times the curvature: a point that needs more is no minimum
 MOST_REFINEMENTS = 100
+FEW_ROWS = 20
 
 
 class ActiveSet(NamedTuple):
@@ -60,11 +61,15 @@ class Expansion(NamedTuple):
         jacobian = self.linear.jacobian.masked(rows, free)
         curvature = jnp.maximum(jnp.abs(hessian.diagonal()), self.typical)
         stiffness = jnp.where(free, stiffness, 1)
+        # Along a chain of m constraints, the least eigenvalue of J W⁻¹ Jᵀ falls as m⁻² or faster.
+        eps = float(jnp.finfo(problem.dtype).eps)
+        blur = max(eps**0.5 * (FEW_ROWS / max(rows.size, FEW_ROWS)) ** 2, eps**0.8)
+        blur = jnp.asarray(blur, problem.dtype)
 
         def attempt(shift: Array) -> CondensedSystem:
             diagonal = stiffness + shift * curvature
             return CondensedSystem.factor(
-                problem.algebra.factor, hessian, jacobian, diagonal, compliance, self.typical
+                problem.algebra.factor, hessian, jacobian, diagonal, compliance, self.typical, blur
             )
 
         least = jnp.asarray(jnp.finfo(problem.dtype).eps)
@@ -77,6 +82,17 @@ class Expansion(NamedTuple):
         return KKTSystem(condensed, hessian, stiffness, compliance, curvature)
 
 
+class _Refinement(NamedTuple):
+    """The state of the iteration. `image` is the matrix times the last direction, `step`."""
+
+    solution: Array
+    residual: Array
+    step: Array
+    image: Array
+    count: Array
+    going: Array
+
+
 class KKTSystem(NamedTuple):
     """A `CondensedSystem`, with what it takes to refine its regularisation away."""
 
@@ -87,27 +103,42 @@ class KKTSystem(NamedTuple):
     curvature: Array
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """(dx, dy), refined until the correction is negligible or stops shrinking."""
-        jacobian, eps = self.condensed.jacobian, float(jnp.finfo(a.dtype).eps)
-        row_scales = self.condensed.epsilon / eps**0.5
+        """(dx, dy), by conjugate residuals with the regularised system as preconditioner.
 
-        def energy(dx: Array, dy: Array) -> Array:
-            return jnp.sum(self.curvature * dx**2) + jnp.sum(row_scales * dy**2)
+        Plain refinement crawls on the smooth modes of a finely discretised model, which ε hides.
+        """
+        jacobian, epsilon = self.condensed.jacobian, self.condensed.epsilon
+        eps, size = float(jnp.finfo(a.dtype).eps), a.size
+        step_weights = jnp.concatenate([self.curvature, epsilon / eps**0.5])
+        # In this norm the preconditioned operator is symmetric, so one old direction is enough.
+        weights = 1 / jnp.concatenate([self.curvature, epsilon])
+        inner = lambda u, v: jnp.sum(weights * u * v)
 
-        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            dx, dy, last, count, _ = state
-            more_x, more_y = self.condensed.solve_regularised(
-                a - self.hessian.dot(dx) - self.stiffness * dx + jacobian.transpose_dot(dy),
-                b - jacobian.dot(dx) - self.compliance * dy,
-            )
-            dx, dy, size = dx + more_x, dy + more_y, energy(more_x, more_y)
-            going = (size > eps**0.9 * energy(dx, dy)) & (size < 0.99 * last)
-            return dx, dy, size, count + 1, going & (count < MOST_REFINEMENTS)
+        def refine(old: _Refinement) -> _Refinement:
+            dx, dy = self.condensed.solve_regularised(old.residual[:size], old.residual[size:])
+            force = self.hessian.dot(dx) + self.stiffness * dx - jacobian.transpose_dot(dy)
+            image = jnp.concatenate([force, jacobian.dot(dx) + self.compliance * dy])
+            step = jnp.concatenate([dx, dy])
+            negligible = step_weights @ step**2 <= eps**0.9 * (step_weights @ old.solution**2)
 
-        unknown, none = jnp.full((), jnp.inf, a.dtype), jnp.zeros((), jnp.int32)
-        start = (jnp.zeros_like(a), jnp.zeros_like(b), unknown, none, jnp.asarray(True))
-        dx, dy, *_ = lax.while_loop(lambda state: state[-1], refine, start)
-        return dx, dy
+            # The first step is taken whole and forgotten: it leaves a residual only in the rows.
+            overlap = inner(image, old.image) / inner(old.image, old.image)
+            overlap = jnp.where(old.count > 1, overlap, 0)
+            step, image = step - overlap * old.step, image - overlap * old.image
+            reach, left = inner(image, image), inner(old.residual, old.residual)
+            gain = inner(image, old.residual)
+            # No step can mend what dependent rows disagree on.
+            useful = (reach > eps**1.5 * left) & (gain**2 > eps * reach * left)
+            length = jnp.where(old.count == 0, 1, jnp.where(useful, gain / reach, 0))
+            going = (old.count == 0) | (useful & ~negligible & (old.count < MOST_REFINEMENTS))
+            solution, residual = old.solution + length * step, old.residual - length * image
+            return _Refinement(solution, residual, step, image, old.count + 1, going)
+
+        rhs, count = jnp.concatenate([a, b]), jnp.zeros((), jnp.int32)
+        zero = jnp.zeros_like(rhs)
+        start = _Refinement(zero, rhs, zero, zero, count, jnp.asarray(True))
+        found = lax.while_loop(lambda state: state.going, refine, start)
+        return found.solution[:size], found.solution[size:]
 
     @classmethod
     def on(cls, problem: FlatProblem, expansion: Expansion, active: ActiveSet) -> "KKTSystem":

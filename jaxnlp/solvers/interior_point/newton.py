@@ -79,7 +79,7 @@ def newton_step(
         linear.jacobian,
         jnp.where(barrier.free, stiffness, 1),
         compliance + trial.softness + stabiliser,
-        trial.metric,
+        jnp.maximum(trial.metric, ROWS * row_sums),
         regularisation.blur,
     )
 
@@ -109,3 +109,4 @@ def newton_step(
     step = jax.tree.map(lambda part: jnp.where(positive, part, 0), step)
     return NewtonStep(step, positive, slope, unmet, enough)
 FLOOR = 1.0
+ROWS=1

@@ -15,6 +15,7 @@ RESTORED = 0.5  # the share of its first residual at which restoration ends
 RESTORATION_MU = 1e-2
 MOST_SHORT_STEPS = 8
 KEEP = 0.1
+HEAVY=1e6
 MOST_INFLATED = 5
 SMALL = 0.0
 
@@ -40,7 +41,7 @@ def recover(
     )
     old = state.regularisation
     heavier = jnp.maximum(10 * old.damping, 100 * old.curvature)
-    damping = jnp.where(enter, FLAT, jnp.where(stall, heavier, 0))
+    damping = jnp.where(enter, FLAT, jnp.where(stall & (old.damping < HEAVY), heavier, 0))
     # A lower ceiling keeps the iteration from returning to where it got stuck.
     ceiling = state.filter.ceiling
     lower = jnp.minimum(ceiling, jnp.maximum(0.9 * state.restoration.entry, KEEP * ceiling))

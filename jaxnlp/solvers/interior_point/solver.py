@@ -24,7 +24,7 @@ class InteriorPoint(Solver):
         tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
         max_iterations: the most accepted steps.
         sparse: find the sparsity of the derivatives and factorise in time linear in the number
-            of variables. It needs the `sparse` extra.
+            of variables.
     """
 
     sparse: bool = False

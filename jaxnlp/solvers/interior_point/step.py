@@ -31,6 +31,7 @@ NUDGE = 1e-3
 HOPELESS_SHIFT = 1e15
 FARTHEST = 1e2
 INFLATED = 1e3
+LONG = 0.25
 TINY_STEP = 1e-4
 
 
@@ -43,7 +44,8 @@ def step(problem: FlatProblem, state: State) -> State:
     mu = centring.next_mu(trial, state, decision, least_mu)
     point = select(trial.restoring, trial.settled(trial.point, mu), trial.point)
     wandering = decision.blind & (trial.error(trial.mu) > 2 * state.error)
-    damped = state.regularisation.after_search(state.search.backtracks, wandering)
+    long = max_norm(state.search.step.x / trial.lengths) > trial.barrier.eps**LONG
+    damped = state.regularisation.after_search(state.search.backtracks * long, wandering & long)
     used = select(decision.moved, damped, state.regularisation)
     newton = newton_step(trial, point, mu, used, decision.correct, state.setbacks.at_saddle)
     fraction = jnp.clip(1 - mu / trial.unit, TO_BOUNDARY, 1 - 100 * trial.barrier.eps)
