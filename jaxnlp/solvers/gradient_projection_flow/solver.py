@@ -12,7 +12,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import finite_part, max_norm
 from jaxnlp.linalg.projection import project_by_rows, project_directly
 from jaxnlp.solvers.gradient_projection_flow import feasible_start
 from jaxnlp.solvers.gradient_projection_flow.manifold import (
@@ -66,6 +66,7 @@ class FlowState(NamedTuple):
     metric: Metric
     pace: Pace
     record: Record
+    curvature: Array  # the largest that a step has met, of the objective and the weighted rows
     iterations: Array
     flow_steps: Array
     evaluations: Array
@@ -79,6 +80,7 @@ class Trial(NamedTuple):
     acceptable: Array
     seeker: feasible_start.Seeker
     metric: Metric
+    curvature: Array
     paces: tuple[Pace, Pace]  # if it is accepted, and if not
     evaluations: Array
 
@@ -136,6 +138,7 @@ class GradientProjectionFlow(Solver):
             metric=euclidean_metric(x0),
             pace=_first_pace(site, self.initial_step),
             record=Record(zero + jnp.inf, zero + jnp.inf, count),
+            curvature=zero,
             iterations=count,
             flow_steps=count,
             evaluations=count + 1,
@@ -157,6 +160,7 @@ class GradientProjectionFlow(Solver):
             checked=checked,
             assessment=assessment,
             metric=trial.metric,
+            curvature=jnp.maximum(state.curvature, trial.curvature),
             iterations=state.iterations + 1,
             flow_steps=state.flow_steps + flowing,
         )
@@ -211,8 +215,7 @@ class GradientProjectionFlow(Solver):
         correction = jnp.linalg.norm(end.site.x - step.site.x)
         slight = jnp.linalg.norm(end.move) <= CORRECTION_SHARE * length
         slight |= correction <= problem.tol**0.5 * size
-        rise = end.site.objective - site.objective
-        lower = rise <= _value_noise(problem, state, multipliers)
+        lower = _is_no_higher(problem, state, end.site, multipliers)
         acceptable = (error <= 1) & slight & lower & end.site.finite
 
         move = step.move[: problem.size] + end.move
@@ -222,8 +225,10 @@ class GradientProjectionFlow(Solver):
         axes = jnp.where(metric.adapted, updated_axes(metric.axes, move, change), metric.axes)
         metric = Metric(axes, metric.adapted, jnp.sum(end.field.velocity**2))
         evaluations = STAGES + end.evaluations
+        curvature = finite_part(jnp.linalg.norm(change) / jnp.linalg.norm(end.site.x - site.x))
+        paces = (onward, retry)
         return Trial(
-            end.site, multipliers, acceptable, state.seeker, metric, (onward, retry), evaluations
+            end.site, multipliers, acceptable, state.seeker, metric, curvature, paces, evaluations
         )
 
     def _seek(self, problem: FlatProblem, state: FlowState) -> Trial:
@@ -237,7 +242,16 @@ class GradientProjectionFlow(Solver):
         mended = jnp.where(site.rows_finite, trial.finite, trial.rows_finite)
         better = jnp.where(seeking, better & ~seeker.exhausted, mended)
         paces = (_first_pace(trial, self.initial_step), state.pace)
-        return Trial(trial, state.multipliers, better, seeker, state.metric, paces, jnp.int32(1))
+        return Trial(
+            trial,
+            state.multipliers,
+            better,
+            seeker,
+            state.metric,
+            state.curvature,
+            paces,
+            jnp.int32(1),
+        )
 
     def _review_metric(self, state: FlowState) -> FlowState:
         """Begin to adapt the metric when that is due, and drop one that has gone wrong."""
@@ -270,14 +284,17 @@ def _size(site: Site) -> Array:
     return jnp.maximum(max_norm(site.x), 1)
 
 
-def _value_noise(problem: FlatProblem, state: FlowState, multipliers: Array) -> Array:
-    """By how much f may seem to rise through rounding, and through what x misses of V(G)."""
-    site = state.site
+def _is_no_higher(problem: FlatProblem, state: FlowState, end: Site, multipliers: Array) -> Array:
+    """Whether f has risen by no more than rounding, and what x missed of V(G), can explain."""
+    site, ulps = state.site, VALUE_ULPS * float(jnp.finfo(problem.dtype).eps)
     terms = jnp.abs(site.objective) + jnp.abs(site.gradient) @ jnp.abs(site.x)
-    # Terms that cancel leave more error than their sum suggests.
     terms += jnp.minimum(state.reference.gradient, 1)
     off = jnp.abs(multipliers) @ (jnp.abs(misses(problem, site.rows)) + site.noise)
-    return VALUE_ULPS * float(jnp.finfo(problem.dtype).eps) * terms + off
+    noise = ulps * terms + off
+    # Terms of second order may cancel, and leave much more error. Then the slopes are believed.
+    by_slopes = (site.gradient + end.gradient) @ (end.x - site.x) / 2
+    hidden = jnp.where(by_slopes <= noise, ulps * state.curvature * (site.x @ site.x), 0)
+    return end.objective - site.objective <= noise + hidden
 
 
 def _keep_record(state: FlowState, flowing: Array, accepted: Array) -> FlowState:

@@ -211,8 +211,8 @@ class SemismoothBundle(Solver):
             phase.direction.vector,
             jnp.maximum(phase.trial, width),
             width,
-            # Terms that cancel leave more rounding error than their sum suggests.
-            phase.centre.noise + ulps(width) * _least_scale(phase),
+            # Terms that cancel leave far more rounding error than their sum suggests.
+            phase.centre.noise + _value_tolerance(problem, phase),
             self.decrease_fraction,
             self.slope_fraction,
         )
