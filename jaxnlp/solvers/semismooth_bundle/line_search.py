@@ -56,20 +56,23 @@ def two_point_search(
         trial = sample_at(problem, problem.clip(jnp.where(t >= to_walls, walls, x + t * unit)))
         comparable = trial.finite & (trial.feasible == centre.feasible)
         arrived = trial.finite & trial.feasible & ~centre.feasible
-        slope = gradient_scale(trial, centre) * (trial.gradient @ unit)
-        in_right = trial.finite & (slope >= -slope_fraction * rate)
+        scale = gradient_scale(trial, centre)
+        in_right = trial.finite & (scale * (trial.gradient @ unit) >= -slope_fraction * rate)
         # Theorem 4.3: a convex function that still falls steeply has fallen enough. Where rounding
         # hides the fall, the slope is believed.
         hidden = ~in_right & (decrease_fraction * t * rate <= noise)
         allowed = jnp.where(hidden, noise, -decrease_fraction * t * rate)
         in_left = arrived | (comparable & (trial.value - centre.value <= allowed))
+        # Likewise a point that only rounding makes infeasible is passed, though x cannot go there.
+        grazing = trial.finite & centre.feasible & ~trial.feasible & (scale * trial.value <= noise)
+        passed = in_left | (grazing & ~in_right)
 
         steepness = jnp.where(trial.row == centre.row, jnp.linalg.norm(trial.gradient), 0)
-        t_left = jnp.where(in_left, t, search.t_left)
-        t_not_left = jnp.where(in_left, search.t_not_left, t)
+        t_left = jnp.where(passed, t, search.t_left)
+        t_not_left = jnp.where(passed, search.t_not_left, t)
         t_right = jnp.where(in_right, t, search.t_right)
         done = (t_right - t_left <= width) | (t_not_left - t_left <= WALL_FRACTION * width)
-        done |= in_left & (arrived | (t >= t_max) | (trial.value <= UNBOUNDED_VALUE))
+        done |= passed & (arrived | (t >= t_max) | (trial.value <= UNBOUNDED_VALUE))
         return Search(
             left=select(in_left, trial, search.left),
             right=select(in_right, trial, search.right),
@@ -78,7 +81,7 @@ def two_point_search(
             t_right=t_right,
             t_not_left=t_not_left,
             steepest=jnp.maximum(search.steepest, jnp.where(trial.finite, steepness, 0)),
-            blocked=jnp.where(in_left, search.blocked, ~trial.finite),
+            blocked=jnp.where(passed, search.blocked, ~trial.finite),
             trials=search.trials + 1,
             done=done,
         )

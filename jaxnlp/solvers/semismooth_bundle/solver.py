@@ -217,7 +217,7 @@ class SemismoothBundle(Solver):
             self.slope_fraction,
         )
         centre = search.left
-        bundle = insert(phase.bundle, centre, centre, search.t_left > 0)
+        bundle = insert(phase.bundle, centre, centre, jnp.any(centre.y != phase.centre.y))
         distinct = jnp.isfinite(search.t_right) & (search.t_right > search.t_left)
         steepest = jnp.maximum(phase.steepest, search.steepest)
         same_row = centre.row == phase.centre.row  # each constraint has units of its own
