@@ -85,6 +85,7 @@ SOLVABLE = {
     "tiny objective": half_plane(1e-10),
     "huge objective": half_plane(1e10),
     "stiff": ({"f": [0, -2, -2e5, 1, 1e5], "x0": [3, 3]}, [1, 1]),
+    "cancelling terms": ({"f": [250260.1, -600.6, -800.2, 1, 1], "x0": [1, 2]}, [300.3, 400.1]),
     "leaves one bound for another": ({"f": [0, -2, 2, 1, 1], "x0": [0, 3], "lower": 0}, [1, 0]),
     "undefined nearby": ({"f": [0, 1, 0, 0, 1], "x0": [30, 0], "log": 2}, [2, 0]),
     "undefined at an infeasible start": (

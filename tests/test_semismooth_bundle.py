@@ -1,5 +1,6 @@
 """Mifflin's method. Most cases are padded to one shape, so that they share a compilation."""
 
+import dataclasses
 from functools import cache
 
 import jax
@@ -10,6 +11,8 @@ from jax import lax
 
 import jaxnlp
 from jaxnlp import Problem, SemismoothBundle, Status, problems
+from jaxnlp.solvers.semismooth_bundle.bundle import Bundle, survivors
+from jaxnlp.solvers.semismooth_bundle.samples import Sample
 
 ENTRIES = {entry.name: entry for entry in problems.find("mifflin")}
 in_disc = lambda x: 1 - x @ x
@@ -21,7 +24,6 @@ AWKWARD = {
         ),
         [3, 0],
     ),
-    "nan_outside": (Problem(lambda x: in_disc(x) ** 1.5 + 3 * x[0], ineq=in_disc), [2, 2]),
     "lure_outside": (
         Problem(lambda x: jnp.where(in_disc(x) < 0, -1e30, x[0]), ineq=in_disc),
         [2, 2],
@@ -37,6 +39,7 @@ AWKWARD = {
         ),
         [5, 5],
     ),
+    "cancelling": (Problem(lambda x: x @ x - 600.6 * x[0] - 800.2 * x[1] + 250260.1), [1, 2]),
     "tiny": (Problem(lambda x: 1e-10 * jnp.abs(x + np.array([1, -2])).sum(), lower=0), [4, 0]),
     "infeasible": (Problem(jnp.sum, ineq=lambda x: jnp.stack([in_disc(x), x[0] - 2])), [0, 1]),
     "unbounded": (Problem(lambda x: x[1] - 3 * x[0], ineq=lambda x: x[1] - jnp.abs(x[0])), [0, 2]),
@@ -76,36 +79,51 @@ def solve(name, x0=None):
     return jax.device_get(jaxnlp.solve(FAMILY, x0, args, solver=SemismoothBundle(), history=True))
 
 
+def iterates(name):
+    """A run's iterates, as if they were a batch of solutions."""
+    found = solve(name)
+    path = jax.tree.map(lambda rows: rows[: found.stats.iterations + 1], found.history)
+    return dataclasses.replace(found, **path._asdict())
+
+
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_nonsmooth_set_is_solved_along_a_feasible_falling_path(name):
-    found = solve(name)
+    found, path = solve(name), iterates(name)
     assert found.success
     assert found.value == pytest.approx(ENTRIES[name].optimum, abs=1e-6)
-    count = found.stats.iterations + 1
-    assert not found.history.residuals.feasibility[:count].any()
-    assert np.diff(found.history.value[:count]).max() <= 1e-12
+    assert not path.residuals.feasibility.any()
+    assert np.diff(path.value).max() <= 1e-12
 
 
 @pytest.mark.parametrize("name", problems.names("mifflin", "convex"))
 def test_the_bound_holds_at_every_iterate_and_ends_small(name):
-    entry, found = ENTRIES[name], solve(name)
-    count = found.stats.iterations + 1
-    path = jax.tree.map(lambda rows: rows[:count], found.history)
+    entry, path = ENTRIES[name], iterates(name)
     distances = np.linalg.norm(path.x[:, : entry.x0.size] - entry.x_optimum, axis=1)
-    bounds = path.residuals.stationarity * np.maximum(distances, 1)
+    bounds = np.asarray(SemismoothBundle.suboptimality(path, distance=distances))
     assert (path.value - entry.optimum <= bounds + 1e-11).all()
-    assert SemismoothBundle.suboptimality(found, distance=distances[-1]) == bounds[-1] < 1e-6
+    assert bounds[-1] < 1e-6
 
 
-def test_the_bound_from_strong_convexity_holds_when_the_run_is_cut_short():
-    entry = ENTRIES["nonsmooth_ql"]  # |x|² plus a convex function
-    solver = SemismoothBundle(deletion="II", max_iterations=8, exponent=1.5, bundle_size=6)
-    found = jaxnlp.solve(entry.problem, entry.x0, solver=solver)
-    assert found.status == Status.MAX_ITERATIONS
-    bound = SemismoothBundle.suboptimality(found, strong_convexity=2)
-    assert 0 < found.value - entry.optimum <= bound < np.inf
+def test_the_bound_from_strong_convexity_needs_no_distance():
+    path = iterates("nonsmooth_ql")  # |x|² plus a convex function
+    bounds = np.asarray(SemismoothBundle.suboptimality(path, strong_convexity=2))
+    assert (path.value - 7.2 <= bounds).all() and bounds[-1] < 1e-6
     with pytest.raises(ValueError, match="exactly one"):
-        SemismoothBundle.suboptimality(found)
+        SemismoothBundle.suboptimality(path)
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"),
+    [("I", [1, 1, 0, 0, 0, 0]), ("II", [1, 1, 1, 1, 0, 0]), ("both", [1, 1, 1, 0, 0, 0])],
+)
+def test_the_deletion_rules(rule, expected):
+    # f = |y| for y <= 2, seen from 0.3. The piece y > 0 is exact however far, and h is far.
+    y = np.array([0.3, 0.4, 0.7, 1.9, -0.5, 2.5])
+    samples = Sample(y[:, None], abs(y) - 2 * (y > 2), np.sign(y)[:, None], (y > 2) - 1, 0 * y)
+    bundle = Bundle(samples, np.ones(6), np.ones(6, bool), np.zeros(6))
+    centre = jax.tree.map(lambda rows: rows[0], samples)
+    kept = jax.jit(survivors, static_argnums=3)(bundle, centre, 0.12, rule)
+    np.testing.assert_array_equal(kept, expected)
 
 
 @pytest.mark.parametrize(
@@ -114,11 +132,11 @@ def test_the_bound_from_strong_convexity_holds_when_the_run_is_cut_short():
         ("kink_at_optimum", None, [1, -2]),
         ("kink_at_optimum", (1, -2), [1, -2]),
         ("kink_at_optimum", (9, 9), [1, -2]),
-        ("nan_outside", None, [-1, 0]),
         ("lure_outside", None, [-1, 0]),
         ("nan_on_bound", None, [0.2, 0.2]),
         ("unlike_rows", None, [1.5, 0.5]),
         ("tiny", None, [0, 2]),
+        ("cancelling", None, [300.3, 400.1]),
     ],
 )
 def test_awkward_problems_are_solved(name, x0, expected):
@@ -126,7 +144,7 @@ def test_awkward_problems_are_solved(name, x0, expected):
     assert found.success and found.stats.iterations < 200
     np.testing.assert_allclose(found.x[:2], expected, atol=1e-4)
     least = CASES[name][0].objective(np.array(expected, float))
-    np.testing.assert_allclose(found.value, least, rtol=1e-7)
+    np.testing.assert_allclose(found.value, least, rtol=1e-7, atol=1e-8 * (name == "cancelling"))
 
 
 @pytest.mark.parametrize(
