@@ -18,7 +18,8 @@ from jaxnlp import Status, solve, solve_batch
 
 # The nearest point to p within a ball: p · radius / |p|. A negative radius is infeasible.
 BALL = jaxnlp.Problem(
-    lambda x, a: jnp.sum((x - a["p"]) ** 2), ineq=lambda x, a: a["radius"] ** 3 - a["radius"] * x @ x
+    lambda x, a: jnp.sum((x - a["p"]) ** 2),
+    ineq=lambda x, a: a["radius"] ** 3 - a["radius"] * x @ x,
 )
 POINTS = np.random.default_rng(0).uniform(1, 3, (7, 2))
 NORMS = np.linalg.norm(POINTS, axis=1)

@@ -81,7 +81,12 @@ def single(solver):
 
     def total(targets):
         batch = jaxnlp.solve_batch(
-            problem, start("float32"), {"target": targets}, solver=solver, in_axes=(None, 0), lanes=2
+            problem,
+            start("float32"),
+            {"target": targets},
+            solver=solver,
+            in_axes=(None, 0),
+            lanes=2,
         )
         return jnp.sum(jnp.where(batch.success, batch.x["u"], 0)), batch
 

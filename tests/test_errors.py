@@ -21,11 +21,15 @@ MISTAKES = {
     "`objective` must return a scalar.*jnp.sum": lambda: solve(Problem(lambda x: x), X0),
     "`objective` returned None": lambda: solve(Problem(lambda x: None), X0),
     "`objective` cannot be traced.*jax.numpy": lambda: solve(Problem(lambda x: math.exp(x[0])), X0),
-    "`objective` cannot be traced.*partial": lambda: solve(Problem(lambda x, n: x[:n].sum()), X0, 1),
+    "`objective` cannot be traced.*partial": lambda: solve(
+        Problem(lambda x, n: x[:n].sum()), X0, 1
+    ),
     "`ineq` returned booleans.*difference": lambda: solve(Problem(bowl, ineq=lambda x: x > 0), X0),
     "`lower` does not fit x0.*shape": lambda: solve(Problem(bowl, lower=np.zeros(3)), X0),
     "`upper` does not fit x0.*structure": lambda: solve(Problem(bowl, upper={"b": 1}), {"a": X0}),
-    "`lower` exceeds `upper` for variable 1": lambda: solve(Problem(bowl, lower=[0, 2], upper=1), X0),
+    "`lower` exceeds `upper` for variable 1": lambda: solve(
+        Problem(bowl, lower=[0, 2], upper=1), X0
+    ),
     "`lower` holds NaN": lambda: solve(Problem(bowl, lower=np.nan), X0),
     "`integer` must be.*mask": lambda: solve(Problem(bowl, integer=[0, 2]), X0),
     "InteriorPoint cannot honour `integer`.*GeneticSearch": lambda: solve(
@@ -42,7 +46,9 @@ MISTAKES = {
     "`x0` holds no variables": lambda: solve(Problem(bowl), np.ones(0)),
     "`problem` must be a jaxnlp.Problem": lambda: solve(bowl, X0),
     r"`solver` must be.*SUMT\(\)": lambda: solve(Problem(bowl), X0, solver=jaxnlp.SUMT),
-    "`multipliers.lower` is": lambda: solve(Problem(bowl), X0, multipliers=Multipliers(lower=STARTS)),
+    "`multipliers.lower` is": lambda: solve(
+        Problem(bowl), X0, multipliers=Multipliers(lower=STARTS)
+    ),
     "`tol` must be a positive": lambda: jaxnlp.InteriorPoint(tol=0),
     "`max_iterations` must be": lambda: jaxnlp.InteriorPoint(max_iterations=1.5),
     "batch sizes differ.*None": lambda: solve_batch(Problem(bowl), X0, np.ones(3)),

@@ -24,7 +24,9 @@ FUNCTIONS = {
     "indexing": lambda x: (x[np.array([3, 0])], x.at[np.array([1, 1])].add(x[0]), x[x.argmax()]),
     "factorisations": lambda x: (positive_solve(x), jnp.linalg.solve(jnp.diag(x) + 9, x)),
     "scan": lambda x: lax.scan(lambda total, v: (total * v + 1, total), 0.0, x, reverse=True),
-    "while": lambda x: lax.while_loop(lambda s: s[0] < 9, lambda s: (2 * s[0], s[1] + 1), (x @ x, 0)),
+    "while": lambda x: lax.while_loop(
+        lambda s: s[0] < 9, lambda s: (2 * s[0], s[1] + 1), (x @ x, 0)
+    ),
     "cond": lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.sort, x),
     "derivatives": jax.hessian(lambda x: jnp.sum(jax.nn.softplus(jnp.cos(jnp.cumsum(x))) * x)),
     "keys": lambda x: jax.random.uniform(jax.random.fold_in(jax.random.key(0), x.argmax())),

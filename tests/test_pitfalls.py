@@ -103,7 +103,9 @@ def test_the_derivative_follows_the_active_set():
         ineq=lambda x, p: 3 - x.sum(),
         lower=[-np.inf, 0],
     )
-    both = jax.jit(jax.jacfwd(lambda p: (solve(problem, np.array([0, 0.5]), p).x,) * 2, has_aux=True))
+    both = jax.jit(
+        jax.jacfwd(lambda p: (solve(problem, np.array([0, 0.5]), p).x,) * 2, has_aux=True)
+    )
     for p, x, slope in [(1, (1, 1), (1, 0)), (3, (2.5, 0.5), (0.5, -0.5)), (5, (3, 0), (0, 0))]:
         assert_allclose(both(float(p)), [slope, x], atol=1e-7)
     # With no derivative at all, the answer is one of the two one-sided ones.

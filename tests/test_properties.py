@@ -70,7 +70,8 @@ def plant(seed):
         ineq=ineq,
         margins=~active * random.uniform(0.5, 2, INEQUALITIES),
         bends=random.uniform(0, 0.3, INEQUALITIES),
-        lower=centre - ~on_bound * random.choice([1, np.inf], SIZE).clip(max=np.where(on_bound, 1, np.inf)),
+        lower=centre
+        - ~on_bound * random.choice([1, np.inf], SIZE).clip(max=np.where(on_bound, 1, np.inf)),
         upper=centre + random.choice([2, np.inf], SIZE),
     )
     normals = np.vstack([eq[:1], ineq[active], np.eye(SIZE)[on_bound]])

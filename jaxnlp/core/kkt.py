@@ -94,7 +94,9 @@ def check(
     floor = _objective_floor(start.gradient, slope, curvature.norm)
     # A slope that a bound takes says nothing of how stationary the other variables are.
     held = 2 * jnp.abs(multipliers.lower - multipliers.upper) >= jnp.abs(gradient)
-    scale = jnp.maximum(jnp.maximum(floor, max_norm(jnp.where(held, 0, gradient))), jnp.abs(gradient))
+    scale = jnp.maximum(
+        jnp.maximum(floor, max_norm(jnp.where(held, 0, gradient))), jnp.abs(gradient)
+    )
     imbalance = gradient - point.jacobian.transpose_dot(y) - multipliers.lower + multipliers.upper
     imbalance = jnp.where(fixed, 0, jnp.abs(imbalance))
     cancellation = ulps * jnp.where(fixed, 0, finite_part(jacobian_sizes.transpose_dot(jnp.abs(y))))

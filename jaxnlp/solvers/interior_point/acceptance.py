@@ -13,14 +13,12 @@ from jaxnlp.solvers.interior_point.state import Phase, Search, State
 from jaxnlp.solvers.interior_point.trial import Trial
 
 ARMIJO = 1e-4
-YN=1
 NEARLY_FEASIBLE = 1e-4  # below this residual, a descent step must lower the objective
 CEILING = 1e4  # times the first residual: the largest that is ever accepted
-SHORTEST = 1e-4
+SHORTEST = 1e-4  # the length at which a search is given up
 MOST_CORRECTIONS = 2
-RECORRECT = 0
-WILD = 100
-BLIND = 100
+WILD = 100  # times what the model foresaw
+BLIND = 100  # times the rounding of φ
 
 
 class Decision(NamedTuple):
@@ -30,6 +28,7 @@ class Decision(NamedTuple):
         accepted: the trial becomes the current point, which it may already be.
         moved: it is accepted and new, so that it counts as an iteration.
         negligible: the step promised less than rounding lets one see.
+        blind: it promised so little that φ hardly guided the search.
         wild: the trial is so bad that the model says nothing of it.
         correct: it is rejected, and a second-order correction may save it.
     """
@@ -49,7 +48,8 @@ def decide(trial: Trial, state: State) -> Decision:
     old, new = trial.barrier_objective(state.merit), trial.barrier_objective(trial.merit)
     old_theta, theta, theta_noise = state.merit.residual, trial.merit.residual, trial.residual_noise
     slopes = jnp.where(trial.restoring, trial.pull, trial.gradient)
-    size = jnp.abs(old) + jnp.sum(jnp.abs(trial.point.x * slopes)) + YN * jnp.abs(trial.point.row_multipliers) @ trial.row_sizes
+    size = jnp.abs(old) + jnp.sum(jnp.abs(trial.point.x * slopes))
+    size += jnp.abs(trial.point.row_multipliers) @ trial.row_sizes
     noise = 10 * eps * size
     promised = -search.length * search.slope
 
@@ -76,23 +76,26 @@ def decide(trial: Trial, state: State) -> Decision:
     filter = select(record, state.filter.including(*entry, jnp.maximum(theta, 1e-2)), state.filter)
     filter = select(trial.first, Filter.empty(CEILING * jnp.maximum(theta, 1)), filter)
 
-    worse = theta > old_theta
-    wild = ~trial.finite | (theta > WILD * (old_theta + 1)) | worse & (new - old > WILD * jnp.abs(promised))
+    astray = ~trial.finite | (theta > WILD * (old_theta + 1))
+    wild = astray | ((theta > old_theta) & (new - old > WILD * jnp.abs(promised)))
     helped = jnp.where(
-        search.corrections == 0, search.backtracks <= RECORRECT, theta < search.uncorrected / 4
+        search.corrections == 0, search.backtracks == 0, theta < search.uncorrected / 4
     )
-    correct = ~accepted & trial.finite & ~trial.restoring & (theta > old_theta + theta_noise) & helped
-    correct &= (search.corrections < MOST_CORRECTIONS) & (theta <= WILD * (old_theta + 1))
-    negligible = (jnp.abs(promised) <= noise) & (old_theta <= theta_noise + trial.problem.tol)
-    return Decision(accepted, moved, moved & negligible & (search.length > 0.5), moved & (jnp.abs(promised) <= BLIND * noise) & (old_theta <= theta_noise + trial.problem.tol), wild, correct, filter)
+    correct = ~accepted & ~astray & ~trial.restoring & (theta > old_theta + theta_noise)
+    correct &= helped & (search.corrections < MOST_CORRECTIONS)
+    was_feasible = old_theta <= theta_noise + trial.problem.tol
+    blind = moved & was_feasible & (jnp.abs(promised) <= BLIND * noise)
+    negligible = blind & (jnp.abs(promised) <= noise) & (search.length > 0.5)
+    return Decision(accepted, moved, negligible, blind, wild, correct, filter)
 
 
 def bent(search: Search, trial: Trial, correction: Variables, length: Array) -> Search:
     """The search, with its arc bent to end `length` along a correction from the trial."""
     bend_x, bend_slack = search.bend
     scale = length / search.length**2
+    reset = (trial.point.slack - trial.reached_slack) / search.length**2
     return search._replace(
-        bend=(bend_x + scale * correction.x, bend_slack + scale * correction.slack + (trial.point.slack - trial.reached_slack) / search.length**2),
+        bend=(bend_x + scale * correction.x, bend_slack + scale * correction.slack + reset),
         corrections=search.corrections + 1,
         uncorrected=trial.merit.residual,
     )

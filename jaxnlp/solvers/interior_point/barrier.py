@@ -69,15 +69,15 @@ class Barrier:
         # Bounds a few roundings apart leave no interior, and fix the variable as equal ones do.
         self.free = ~(upper - lower <= 4 * (self._margin(lower) + self._margin(upper)))
         self.sides = [
-            Side(sign, bound, present, ONE_SIDED_PULL * (present & jnp.isinf(other)).astype(bound.dtype))
-            for sign, bound, other, stated in (
-                (1, lower, upper, problem.has_lower),
-                (-1, upper, lower, problem.has_upper),
-            )
-            if stated
-            for present in [jnp.isfinite(bound) & self.free]
+            *([self._side(1, lower, upper)] if problem.has_lower else []),
+            *([self._side(-1, upper, lower)] if problem.has_upper else []),
         ]
         self.present = (jnp.ones(problem.num_ineq, bool), *(side.present for side in self.sides))
+
+    def _side(self, sign: int, bound: Array, opposite: Array) -> Side:
+        present = jnp.isfinite(bound) & self.free
+        alone = (present & jnp.isinf(opposite)).astype(bound.dtype)
+        return Side(sign, bound, present, ONE_SIDED_PULL * alone)
 
     def _margin(self, bound: Array) -> Array:
         return jnp.where(jnp.isfinite(bound), self.eps * jnp.abs(bound) + self.tiny, 0)
@@ -164,7 +164,9 @@ class Barrier:
         """The least and the largest of the products gap · dual."""
         least, most = (jnp.full((), value, point.x.dtype) for value in (jnp.inf, 0))
         for present, gap, z in zip(self.present, self.gaps(point), point.duals, strict=True):
-            least = jnp.minimum(least, jnp.min(jnp.where(present, gap * z, jnp.inf), initial=jnp.inf))
+            least = jnp.minimum(
+                least, jnp.min(jnp.where(present, gap * z, jnp.inf), initial=jnp.inf)
+            )
             most = jnp.maximum(most, max_norm(gap * z))
         return least, most
 

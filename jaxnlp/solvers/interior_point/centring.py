@@ -5,14 +5,14 @@ from jax import Array
 
 from jaxnlp.core import kkt
 from jaxnlp.solvers.interior_point.acceptance import Decision
+from jaxnlp.solvers.interior_point.state import State
 from jaxnlp.solvers.interior_point.trial import Trial
 
 MU_DECREASE = 0.2
 SOLVED = 10.0  # times μ: the error at which a barrier problem counts as solved
-DECREMENT = 0.1
-DAMP=1e30
-LINGER = 10
-LINGER_THETA = 1e-2
+DECREMENT = 0.1  # times μ: or the fall in φ that a step promises
+LINGER = 10  # or the number of steps spent on it, if the residual θ is below the next
+LINGER_RESIDUAL = 1e-2
 ROUNDS = 3  # how many times one pass may lower μ
 
 
@@ -22,13 +22,13 @@ def least_mu(trial: Trial) -> Array:
     return jnp.minimum(passing, trial.problem.tol * trial.unit) / 10
 
 
-def next_mu(trial: Trial, state, decision: Decision, least: Array) -> Array:
+def next_mu(trial: Trial, state: State, decision: Decision, least: Array) -> Array:
     """The superlinear rule μ ← min(0.2 μ, μ^1.5), in scaled units."""
     mu, search = trial.mu, state.search
     near = jnp.maximum(state.merit.residual, trial.merit.residual) * trial.unit <= SOLVED * mu
-    flat = (jnp.abs(search.slope) <= DECREMENT * mu) & (trial.off_centre(mu) <= mu) & (state.regularisation.damping <= DAMP)
-    lingering = (state.setbacks.lingering >= LINGER) & (trial.merit.residual <= LINGER_THETA) & ~trial.restoring
-    forced = decision.negligible | decision.moved & (near & flat & ~trial.restoring | lingering)
+    flat = (jnp.abs(search.slope) <= DECREMENT * mu) & (trial.off_centre(mu) <= mu)
+    lingering = (state.setbacks.lingering >= LINGER) & (trial.merit.residual <= LINGER_RESIDUAL)
+    forced = decision.negligible | (decision.moved & ~trial.restoring & ((near & flat) | lingering))
     for _ in range(ROUNDS):
         scaled = mu / trial.unit
         lower = jnp.maximum(least, mu * jnp.minimum(MU_DECREASE, jnp.sqrt(scaled)))

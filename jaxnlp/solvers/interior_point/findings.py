@@ -17,6 +17,7 @@ from jaxnlp.solvers.interior_point.trial import Trial
 
 MOST_ESCAPES = 3
 MOST_STALLS = 12
+LEAST_VIOLATION = 100  # times the tolerance: the error at which the violation is stationary
 
 
 class Findings(NamedTuple):
@@ -55,7 +56,7 @@ def examine(
     """Tell a minimum, of the objective or in restoration of the violation, from a saddle."""
     error = jnp.maximum(max_norm(trial.imbalance * trial.lengths), trial.off_centre(0 * trial.mu))
     remaining = jnp.minimum(trial.merit.residual / state.restoration.entry, 1)
-    least_violation = error <= LEAST * trial.problem.tol * trial.unit * remaining
+    least_violation = error <= LEAST_VIOLATION * trial.problem.tol * trial.unit * remaining
     least_violation &= trial.restoring & ~assessment.feasible
     stationary = (assessment.optimal | least_violation) & ~state.setbacks.at_saddle
 
@@ -82,4 +83,3 @@ def status(trial: Trial, state: State, decision: Decision, minimum: Array, after
     result = jnp.where(feasible & far & falling, Status.UNBOUNDED, result)
     found = jnp.where(assessment.optimal, Status.CONVERGED, Status.INFEASIBLE)
     return jnp.where(minimum, found, result)
-LEAST = 100

@@ -58,7 +58,8 @@ def newton_step(
     to an arbitrary force: just above the shift that cures the inertia, that is dominated by a
     direction of negative curvature along which the active constraints hold.
     """
-    barrier, linear, hessian, (unit, rows) = trial.barrier, trial.linear, trial.hessian, trial.scales
+    barrier, linear, hessian = trial.barrier, trial.linear, trial.hessian
+    unit, rows = trial.scales
     num_eq, theta = trial.problem.num_eq, trial.merit.residual
     gaps, y, z = barrier.gaps(point), point.row_multipliers, point.duals[0]
 
@@ -79,7 +80,7 @@ def newton_step(
         linear.jacobian,
         jnp.where(barrier.free, stiffness, 1),
         compliance + trial.softness + stabiliser,
-        jnp.maximum(trial.metric, ROWS * row_sums),
+        jnp.maximum(trial.metric, row_sums),
         regularisation.blur,
     )
 
@@ -90,7 +91,8 @@ def newton_step(
     force = jnp.where(correct, 0, jnp.where(escape, probe, descent))
     centring = jnp.where(correct | escape, 0, mu / z - point.slack)
     target = jnp.concatenate([jnp.zeros_like(point.y), centring]) - residuals - trial.softness * y
-    dx, dy = system.solve(jnp.where(barrier.free, force, 0), jnp.where(escape & ~correct, 0, target))
+    target = jnp.where(escape & ~correct, 0, target)
+    dx, dy = system.solve(jnp.where(barrier.free, force, 0), target)
 
     dz = dy[num_eq:]
     step = Variables(dx, centring - compliance[num_eq:] * dz, dy[:num_eq], (dz,))
@@ -102,11 +104,10 @@ def newton_step(
     ]
     step = step._replace(duals=(dz, *d_duals[1:]))
     slope = gradient @ dx - mu * jnp.sum(step.slack / point.slack)
-    slope -= jnp.where(trial.restoring, y @ barrier.residuals(step, linear.jacobian.dot(dx)), 0)
-    left = rows * (residuals + barrier.residuals(step, linear.jacobian.dot(dx)))
-    unmet = (jnp.sqrt(jnp.sum(left**2)) - trial.residual_noise) / jnp.maximum(theta, FLOOR * trial.problem.tol)
+    change = barrier.residuals(step, linear.jacobian.dot(dx))
+    slope -= jnp.where(trial.restoring, y @ change, 0)
+    left = jnp.sqrt(jnp.sum((rows * (residuals + change)) ** 2))
+    unmet = (left - trial.residual_noise) / jnp.maximum(theta, trial.problem.tol)
     positive = system.positive & jnp.isfinite(slope + jnp.sum(dy))
     step = jax.tree.map(lambda part: jnp.where(positive, part, 0), step)
     return NewtonStep(step, positive, slope, unmet, enough)
-FLOOR = 1.0
-ROWS=1

@@ -12,12 +12,10 @@ from jaxnlp.solvers.interior_point.state import Restoration, State
 from jaxnlp.solvers.interior_point.trial import Trial
 
 RESTORED = 0.5  # the share of its first residual at which restoration ends
-RESTORATION_MU = 1e-2
+RESTORATION_MU = 1e-2  # times that residual
 MOST_SHORT_STEPS = 8
-KEEP = 0.1
-HEAVY=1e6
-MOST_INFLATED = 5
-SMALL = 0.0
+MOST_INFLATED = 5  # then the multipliers are reset
+HEAVY = 1e6  # a search that fails with this much damping is tried again with none
 
 
 def recover(
@@ -26,7 +24,7 @@ def recover(
     """The next state, with restoration begun or ended, or a failed search begun afresh."""
     assert state.iterate.assessment is not None
     theta, feasible = state.merit.residual, state.iterate.assessment.feasible
-    astray = ~feasible & (theta > SMALL) | (theta > NEARLY_FEASIBLE + trial.residual_noise)
+    astray = ~feasible | (theta > NEARLY_FEASIBLE + trial.residual_noise)
     crawling = state.setbacks.short_steps >= MOST_SHORT_STEPS
     enter = ~trial.restoring & astray & (stuck | crawling | inconsistent) & (theta > 0)
     leave = trial.restoring & moved & (feasible | (theta <= RESTORED * state.restoration.entry))
@@ -44,7 +42,7 @@ def recover(
     damping = jnp.where(enter, FLAT, jnp.where(stall & (old.damping < HEAVY), heavier, 0))
     # A lower ceiling keeps the iteration from returning to where it got stuck.
     ceiling = state.filter.ceiling
-    lower = jnp.minimum(ceiling, jnp.maximum(0.9 * state.restoration.entry, KEEP * ceiling))
+    lower = jnp.minimum(ceiling, jnp.maximum(0.9 * state.restoration.entry, ceiling / 10))
     setbacks = state.setbacks
     afresh = state._replace(
         point=select(switch | deflate, centred, state.point),

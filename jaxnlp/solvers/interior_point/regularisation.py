@@ -7,11 +7,12 @@ from jax import Array
 
 FLAT = 1e-4  # negative curvature that this shift cures is taken for none
 FIRST_GUESS = 0.03  # times the shift that is sure to be enough
-GROWTH = 8.0
+GROWTH = 8.0  # this and the next are Wächter and Biegler's
 DECAY = 3.0
-STICKY = 0.3
-DAMPING_DECAY = 10.0
-BACKTRACKS = 2
+KEPT = 0.1  # the share of a shift that the next step starts with, which saves failed passes
+DAMPING_STEP = 10.0
+BACKTRACKS = 2  # a search that takes this many raises the damping
+UNMET = (1e-4, 0.1)  # the blur is loosened below this range, and tightened above it
 TIGHTENING = 30.0
 TIGHTEST = 0.85  # as a power of the rounding unit
 
@@ -41,9 +42,10 @@ class Regularisation(NamedTuple):
         """Damp the next step to about the length that this one ended with."""
         shortening = jnp.minimum(2.0 ** (backtracks - 1).astype(self.damping.dtype), 1e3)
         raised = jnp.maximum(2 * self.damping, shortening * self.curvature)
-        eased = jnp.where(backtracks == 0, self.damping / DAMPING_DECAY, self.damping)
+        eased = jnp.where(backtracks == 0, self.damping / DAMPING_STEP, self.damping)
         damping = jnp.where(backtracks >= BACKTRACKS, raised, eased)
-        return self._replace(damping=jnp.where(wandering, WANDER * jnp.maximum(raised, self.curvature), damping))
+        heavy = DAMPING_STEP * jnp.maximum(raised, self.curvature)
+        return self._replace(damping=jnp.where(wandering, heavy, damping))
 
     def after_factor(self, positive: Array, enough: Array) -> "Regularisation":
         """The shift to try next. `enough` is one that makes the Hessian diagonally dominant."""
@@ -51,11 +53,11 @@ class Regularisation(NamedTuple):
             self.last_shift > 0, self.last_shift / DECAY, jnp.maximum(FIRST_GUESS * enough, FLAT)
         )
         # Dominance is not always enough, since the condensed matrix is rounded.
-        grown = jnp.maximum(GROWTH * self.shift, jnp.sqrt(self.shift * FIRST_GUESS * enough) * BOLD)
+        grown = jnp.maximum(GROWTH * self.shift, jnp.sqrt(self.shift * FIRST_GUESS * enough))
         raised = jnp.where(self.shift > 0, grown, jnp.minimum(guess, jnp.maximum(2 * enough, FLAT)))
         worked = positive & (self.shift > 0)
         return self._replace(
-            shift=jnp.where(positive, STICKY * self.shift / DECAY, raised),
+            shift=jnp.where(positive, KEPT * self.shift, raised),
             last_shift=jnp.where(worked, jnp.maximum(self.shift, 1e-30), self.last_shift),
         )
 
@@ -64,10 +66,7 @@ class Regularisation(NamedTuple):
         return self.blur <= 1.01 * float(jnp.finfo(self.blur.dtype).eps) ** TIGHTEST
 
     def after_solve(self, unmet: Array) -> "Regularisation":
-        """`unmet` is the share of the constraints' residual that the step leaves, to first order."""
+        """`unmet` is the share of the residual θ that the step leaves, to first order."""
         eps = float(jnp.finfo(self.blur.dtype).eps)
-        change = jnp.where(unmet > UNMET, 1 / TIGHTENING, jnp.where(unmet < 1e-4, 3.0, 1.0))
+        change = jnp.where(unmet > UNMET[1], 1 / TIGHTENING, jnp.where(unmet < UNMET[0], 3.0, 1.0))
         return self._replace(blur=jnp.clip(self.blur * change, eps**TIGHTEST, eps**0.5))
-BOLD = 1.0
-WANDER = 10
-UNMET = 0.1

@@ -71,7 +71,15 @@ class Restoration(NamedTuple):
 
 
 class Setbacks(NamedTuple):
-    """Counts of short steps in a row, of steps that led nowhere, and of saddles left."""
+    """The counts that tell when to change course.
+
+    Attributes:
+        short_steps: in a row.
+        lingering: steps since μ last fell.
+        inflated: steps in a row with huge multipliers that needed a shift.
+        stalls: steps and searches that led nowhere.
+        escapes: saddles left.
+    """
 
     short_steps: Array
     lingering: Array

@@ -25,14 +25,13 @@ from jaxnlp.solvers.interior_point.trial import Trial
 
 TO_BOUNDARY = 0.99  # the least share of any gap or dual that a step may use
 ESCAPE_REACH = 0.1  # the length of a step off a saddle, relative to the variables
-SHORT = 1e-2
+FARTHEST = 1e2  # the longest step of any kind, likewise
+NUDGE = 1e-3  # the step off a start that has no finite slope, likewise
+TINY_STEP = 1e-4  # a shorter step says nothing of the curvature
+SHORT = 1e-2  # a line search that ends below this length is a setback
 INCONSISTENT = 0.9  # a step that leaves this share of the residual cannot meet the constraints
-NUDGE = 1e-3
+INFLATED = 1e3  # a scaled multiplier beyond this may itself be why the inertia is wrong
 HOPELESS_SHIFT = 1e15
-FARTHEST = 1e2
-INFLATED = 1e3
-LONG = 0.25
-TINY_STEP = 1e-4
 
 
 def step(problem: FlatProblem, state: State) -> State:
@@ -43,10 +42,7 @@ def step(problem: FlatProblem, state: State) -> State:
     least_mu = centring.least_mu(trial)
     mu = centring.next_mu(trial, state, decision, least_mu)
     point = select(trial.restoring, trial.settled(trial.point, mu), trial.point)
-    wandering = decision.blind & (trial.error(trial.mu) > 2 * state.error)
-    long = max_norm(state.search.step.x / trial.lengths) > trial.barrier.eps**LONG
-    damped = state.regularisation.after_search(state.search.backtracks * long, wandering & long)
-    used = select(decision.moved, damped, state.regularisation)
+    used = select(decision.moved, _damped(trial, state, decision), state.regularisation)
     newton = newton_step(trial, point, mu, used, decision.correct, state.setbacks.at_saddle)
     fraction = jnp.clip(1 - mu / trial.unit, TO_BOUNDARY, 1 - 100 * trial.barrier.eps)
     lengths = trial.barrier.longest_steps(point, newton.step, fraction)
@@ -78,9 +74,16 @@ def step(problem: FlatProblem, state: State) -> State:
         status=jnp.where(broken, Status.NOT_FINITE, status),
         evaluations=iterate.evaluations + (state.search.phase != Phase.REFRESH),
     )
-    after = after._replace(iterate=iterate, scales=select(accepted | trial.first, trial.scales, state.scales), reference=trial.reference)
-    if LOG: LOG(locals())
+    scales = select(accepted | trial.first, trial.scales, state.scales)
+    after = after._replace(iterate=iterate, scales=scales, reference=trial.reference)
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
+
+
+def _damped(trial: Trial, state: State, decision: Decision) -> Regularisation:
+    """The regularisation after a search. One that failed on a short step only met rounding."""
+    long = max_norm(state.search.step.x / trial.lengths) > trial.barrier.eps**0.25
+    wandering = decision.blind & (trial.error(trial.mu) > 2 * state.error)
+    return state.regularisation.after_search(state.search.backtracks * long, wandering & long)
 
 
 def _set_out(
@@ -95,7 +98,8 @@ def _set_out(
     """Begin a search from an accepted point. Also say if its linearised constraints conflict."""
     step, positive, (length, dual_length) = newton.step, newton.positive, lengths
     escape = state.setbacks.at_saddle & positive
-    reach = jnp.where(escape, ESCAPE_REACH, FARTHEST) / (max_norm(step.x / trial.lengths) + trial.barrier.tiny)
+    distance = max_norm(step.x / trial.lengths) + trial.barrier.tiny
+    reach = jnp.where(escape, ESCAPE_REACH, FARTHEST) / distance
     search = Search.along(
         jnp.where(escape, Phase.ESCAPE, Phase.TRIAL),
         step,
@@ -126,10 +130,11 @@ def _set_out(
     progressed = new_problem | (error <= 0.9 * state.error)
     counts = state.setbacks
     short = (state.search.length < SHORT) & decision.moved
+    inflated = trial.largest_multiplier > INFLATED * trial.unit
     setbacks = Setbacks(
         short_steps=jnp.where(decision.moved & ~short, 0, counts.short_steps + short),
         lingering=jnp.where(new_problem, 0, counts.lingering + decision.moved),
-        inflated=jnp.where(trial.largest_multiplier > INFLATED * trial.unit, counts.inflated + (positive & (used.shift > 0)), 0),
+        inflated=jnp.where(inflated, counts.inflated + (positive & (used.shift > 0)), 0),
         stalls=counts.stalls + (decision.negligible & ~progressed),
         escapes=counts.escapes + escape,
         at_saddle=(counts.at_saddle | found.saddle) & ~escape,
@@ -153,4 +158,3 @@ def _nudged(trial: Trial, state: State) -> State:
             value=trial.linear.objective, violation=trial.values.violation
         ),
     )
-LOG = None

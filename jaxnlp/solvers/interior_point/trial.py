@@ -11,8 +11,6 @@ from jaxnlp.solvers.interior_point.barrier import Barrier, Merit, Variables, mea
 from jaxnlp.solvers.interior_point.start import cold_start, warm_start
 from jaxnlp.solvers.interior_point.state import Phase, State
 
-TN = 1e-3
-RESCALE=True
 SLACK_RESET = 0.5  # a slack takes its inequality's value if that is at least this share of it
 LARGE_MULTIPLIER = 100.0  # beyond this, errors are measured relative to the multipliers
 
@@ -83,8 +81,10 @@ class Trial:
         self.reference = select(self.first, start, state.reference)
         # An objective that was scaled down for a steep start is scaled back as it flattens.
         flatter = jnp.fmin(state.scales.unit, jnp.maximum(measured.unit, 1))
-        flattened = (state.search.phase == Phase.TRIAL) & ~self.restoring & jnp.isfinite(jnp.sum(self.linear.gradient)) & RESCALE
-        kept = state.scales._replace(unit=jnp.where(flattened, jnp.maximum(flatter, state.scales.unit / 10), state.scales.unit))
+        flatter = jnp.maximum(flatter, state.scales.unit / 10)
+        searching = (state.search.phase == Phase.TRIAL) & ~self.restoring
+        searching &= jnp.isfinite(jnp.sum(self.linear.gradient))
+        kept = state.scales._replace(unit=jnp.where(searching, flatter, state.scales.unit))
         self.scales = select(self.first, measured, kept)
         self.unit, rows = self.scales
         self.metric = self.unit / self.lengths**2
@@ -130,7 +130,8 @@ class Trial:
             jnp.where(self.restoring, 0, max_norm(rows * self.residuals)),
         )
         self._products = barrier.product_range(point)
-        self.residual_noise = 4 * barrier.eps * jnp.sum(rows * self.row_sizes) + TN * self.problem.tol
+        rounding = 4 * barrier.eps * jnp.sum(rows * self.row_sizes)
+        self.residual_noise = rounding + self.problem.tol / 1000
 
     def off_centre(self, mu: Array) -> Array:
         """The largest |gap · dual - μ|."""
