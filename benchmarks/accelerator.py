@@ -179,7 +179,7 @@ def main() -> None:
     if find_spec("matplotlib"):
         draw(tables, options.solvers, options.output / "accelerator.png")
     else:
-        print("For plots: pip install 'jaxnlp[plot]'")
+        print("For plots: pip install '.[plot]'")
 
 
 if __name__ == "__main__":

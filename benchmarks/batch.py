@@ -185,12 +185,12 @@ def main() -> None:
     add("--repeats", type=int, default=3, help="the best of so many runs counts")
     options = parser.parse_args()
     if options.peers and not installed_peers():
-        parser.error("the peers need: pip install 'jaxnlp[bench]'")
+        parser.error("the peers need: pip install '.[bench]'")
 
     pin(1)
     print(describe_machine())
     if not installed_peers():
-        print("No peers are installed: pip install 'jaxnlp[bench]' adds them.")
+        print("No peers are installed: pip install '.[bench]' adds them.")
     dtype = device_dtypes()[0]
     with precision(dtype):
         tables = run(options, dtype)

@@ -157,7 +157,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('jaxnlp.plot needs matplotlib: pip install "jaxnlp[plot]".') from error
+        raise ImportError("jaxnlp.plot needs the `plot` extra: pip install matplotlib.") from error
     return pyplot.subplots(layout="constrained")[1]
 
 

@@ -27,6 +27,9 @@ FUNCTIONS = {
     "while": lambda x: lax.while_loop(
         lambda s: s[0] < 9, lambda s: (2 * s[0], s[1] + 1), (x @ x, 0)
     ),
+    "batched while": lambda x: jax.vmap(
+        lambda v: lax.while_loop(lambda s: s @ s < 9, lambda s: 2 * s, v * x)
+    )(x[:4]),
     "cond": lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.sort, x),
     "derivatives": jax.hessian(lambda x: jnp.sum(jax.nn.softplus(jnp.cos(jnp.cumsum(x))) * x)),
     "keys": lambda x: jax.random.uniform(jax.random.fold_in(jax.random.key(0), x.argmax())),

@@ -171,7 +171,8 @@ def test_poison_anywhere_stays_in_its_member(seed, field, poison):
     assert_allclose(gradients[::2], [derivative[-1]] * 2, atol=1e-6)
     # Some infinities only take a bound or a row away.
     harmless = [("lower", -np.inf), ("upper", np.inf), ("margins", np.inf), ("bends", -np.inf)]
-    if (field, poison) in harmless:
+    row_is_off = field == "ineq" and np.isposinf(values @ (batch.x[1] - data.centre)).any()
+    if (field, poison) in harmless or row_is_off:
         assert np.isfinite(batch.x[1]).all() and np.isfinite(gradients).all()
     else:
         assert not batch.success[1] and not gradients[1].any()

@@ -52,10 +52,8 @@ SIZE = max(len(x0) for _, x0 in CASES.values())
 
 def switched(function_of):
     # Without the checkpoint, each branch would carry the residuals of all the others.
-    branches = [
-        jax.checkpoint(lambda x, problem=problem, n=np.size(x0): function_of(problem, x[:n]))
-        for problem, x0 in CASES.values()
-    ]
+    branch = lambda problem, x0: jax.checkpoint(lambda x: function_of(problem, x[: len(x0)]))
+    branches = [branch(*case) for case in CASES.values()]
     return lambda x, p: lax.switch(p["index"], branches, x)
 
 

@@ -93,7 +93,7 @@ def _instantiate(name: str) -> Any:
         if parent not in sys.modules:
             spec = importlib.util.find_spec(parent)
             if spec is None:
-                raise ImportError("The CUTEst problems need: pip install 'jaxnlp[bench]'")
+                raise ImportError("The CUTEst problems need: pip install '.[bench]'")
             sys.modules[parent] = importlib.util.module_from_spec(spec)
     return getattr(importlib.import_module(".".join(parts)), name.replace("-", "_"))()
 

@@ -29,7 +29,7 @@ class _Settings(NamedTuple):
     """What shapes the compiled program."""
 
     axes: tuple[int | None, ...]
-    count: int
+    size: int
     lanes: int | None
     mesh: Mesh | None
     history: bool
@@ -96,7 +96,7 @@ def _solve_batch(call: Any) -> Solution:
 
     def on_device(members: Members, real: Any) -> Solution:
         program = trace(*members.blank()[:2])
-        report = ProgressBar(settings.count).reporter(real) if settings.progress else None
+        report = ProgressBar(settings.size).reporter(real) if settings.progress else None
 
         def run(solver: Solver, members: Members, captured: Any) -> Solution:
             return _run(program, solver, members, captured, settings, report)
@@ -106,7 +106,7 @@ def _solve_batch(call: Any) -> Solution:
     with jax.default_matmul_precision("highest"):
         if multipliers is not None:
             layouts = trace(*Members.of((numbers, x0), axes).blank()).multiplier_layouts
-            axes += multiplier_axes(multipliers, layouts, settings.count)
+            axes += multiplier_axes(multipliers, layouts, settings.size)
         members = Members.of((numbers, x0, multipliers), axes)
         return over_devices(on_device, members, settings.mesh)
 

@@ -64,8 +64,10 @@ class DenseAlgebra:
             gradient = jax.grad(lambda x: functions(x)[0])(x)
             return (lagrangian_gradient, constraints), (objective, constraints, gradient)
 
-        (hessian, jacobian), values = jax.jacfwd(first_order, has_aux=True)(x)
-        return Linearization(x, *values, DenseMatrix(jacobian)), DenseMatrix(hessian)
+        second_order = jax.jacfwd(first_order, has_aux=True)
+        (hessian, jacobian), (objective, constraints, gradient) = second_order(x)
+        linear = Linearization(x, objective, constraints, gradient, DenseMatrix(jacobian))
+        return linear, DenseMatrix(hessian)
 
     def factor(
         self, hessian: DenseMatrix, jacobian: DenseMatrix, row_weights: Array, diagonal: Array

@@ -134,7 +134,7 @@ class _Interpreter:
         def body(state: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
             live, carry = state
             pairs = zip(self.call(body_jaxpr, [*body_consts, *carry]), carry, strict=True)
-            carry = [Laned(jnp.where(live, self.spread(new), old.array)) for new, old in pairs]
+            carry = [Laned(_where_leading(live, self.spread(new), old.array)) for new, old in pairs]
             return going(carry), carry
 
         carry = [Laned(self.spread(value)) for value in carry]
@@ -157,6 +157,12 @@ class _Interpreter:
             has_aux=True,
         )
         return [Laned(part) for part in jax.tree.leaves(solutions)]
+
+
+def _where_leading(live: Array, new: Array, old: Array) -> Array:
+    """The test of a loop that `jax.vmap` has batched has the leading axes of its carry."""
+    axes = (*range(live.ndim - 1), old.ndim - 1)
+    return jnp.where(lax.broadcast_in_dim(live, old.shape, axes), new, old)
 
 
 def _count_readers(jaxpr: Jaxpr) -> Counter[Any]:

@@ -18,7 +18,8 @@ _COSTLY = (
     "cholesky concatenate cos cumsum dot_general pad reduce_and reduce_max reduce_min reduce_or "
     "reduce_prod reduce_sum sin stack tan triangular_solve"
 )
-_WORK = dict.fromkeys(_FREE.split(), 0) | dict.fromkeys(_COSTLY.split(), WORTH_STORING)
+_WORK: dict[str, int] = {name: 0 for name in _FREE.split()}
+_WORK.update((name, WORTH_STORING) for name in _COSTLY.split())
 
 _stored = Primitive("jaxnlp_stored")
 _stored.def_abstract_eval(lambda aval: aval)

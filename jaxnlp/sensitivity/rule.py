@@ -104,9 +104,13 @@ def _tangent(
         (sharp_x, sharp_y, active), smooth = polish(frozen, *lax.stop_gradient((x, y)))
         x, y = sharp_x + (x - lax.stop_gradient(x)), sharp_y + (y - lax.stop_gradient(y))
         expansion = Expansion.at(frozen, sharp_x, sharp_y)
+        # At both ends, since the masks between would turn a NaN into zero in one mode or the other.
+        mark = lambda tree: jax.tree.map(lambda part: part * jnp.where(smooth, 1, jnp.nan), tree)
     else:
         expansion = Expansion.at(frozen, *lax.stop_gradient((x, y)))
-        active, smooth = identify(frozen, expansion, lax.stop_gradient(answer.multipliers)), True
+        active = identify(frozen, expansion, lax.stop_gradient(answer.multipliers))
+        mark = lambda tree: tree
+    dp = mark(dp)
     system = KKTSystem.on(frozen, expansion, active)
     free, rows = active.free(frozen), active.rows
     y = jnp.where(rows, y, 0)
@@ -147,7 +151,4 @@ def _tangent(
         jnp.where(active.upper, -d_force, 0),
     )
     # The envelope theorem gives the value's derivative with no solve.
-    tangent = Answer(dx + carried, d_objective - y @ d_rows, d_multipliers)
-    if not own_test:
-        return tangent
-    return jax.tree.map(lambda part: part * jnp.where(smooth, 1, jnp.nan), tangent)
+    return mark(Answer(dx + carried, d_objective - y @ d_rows, d_multipliers))

@@ -89,7 +89,7 @@ class _Refinement(NamedTuple):
     residual: Array
     step: Array
     image: Array
-    count: Array
+    steps: Array
     going: Array
 
 
@@ -123,20 +123,20 @@ class KKTSystem(NamedTuple):
 
             # The first step is taken whole and forgotten: it leaves a residual only in the rows.
             overlap = inner(image, old.image) / inner(old.image, old.image)
-            overlap = jnp.where(old.count > 1, overlap, 0)
+            overlap = jnp.where(old.steps > 1, overlap, 0)
             step, image = step - overlap * old.step, image - overlap * old.image
             reach, left = inner(image, image), inner(old.residual, old.residual)
             gain = inner(image, old.residual)
             # No step can mend what dependent rows disagree on.
             useful = (reach > eps**1.5 * left) & (gain**2 > eps * reach * left)
-            length = jnp.where(old.count == 0, 1, jnp.where(useful, gain / reach, 0))
-            going = (old.count == 0) | (useful & ~negligible & (old.count < MOST_REFINEMENTS))
+            length = jnp.where(old.steps == 0, 1, jnp.where(useful, gain / reach, 0))
+            going = (old.steps == 0) | (useful & ~negligible & (old.steps < MOST_REFINEMENTS))
             solution, residual = old.solution + length * step, old.residual - length * image
-            return _Refinement(solution, residual, step, image, old.count + 1, going)
+            return _Refinement(solution, residual, step, image, old.steps + 1, going)
 
-        rhs, count = jnp.concatenate([a, b]), jnp.zeros((), jnp.int32)
+        rhs, steps = jnp.concatenate([a, b]), jnp.zeros((), jnp.int32)
         zero = jnp.zeros_like(rhs)
-        start = _Refinement(zero, rhs, zero, zero, count, jnp.asarray(True))
+        start = _Refinement(zero, rhs, zero, zero, steps, jnp.asarray(True))
         found = lax.while_loop(lambda state: state.going, refine, start)
         return found.solution[:size], found.solution[size:]
 

@@ -193,6 +193,6 @@ def take(batch: Tree, index: Array) -> Tree:
 def _is_key(key: Any) -> bool:
     if not hasattr(key, "dtype"):
         return False
-    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key.ndim == 0
     return key.dtype == np.uint32 and key.ndim == 1

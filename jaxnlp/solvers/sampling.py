@@ -41,7 +41,7 @@ def even_fractions(key: Array, count: int, size: int, dtype: np.dtype) -> Array:
     # Importing scipy.stats takes long enough to put off until it is needed.
     from scipy.stats import qmc
 
-    net = qmc.Sobol(min(size, qmc.Sobol.MAXDIM), bits=BITS, seed=0)
+    net = qmc.Sobol(min(size, qmc.Sobol.MAXDIM), scramble=False, bits=BITS)
     points = net.random_base2((int(count) - 1).bit_length())[:count]
     digits = (points[:, np.arange(size) % net.d] * 2**BITS).astype(np.uint32)
     shift = jax.random.bits(key, (1, size), jnp.uint32) >> (32 - BITS)

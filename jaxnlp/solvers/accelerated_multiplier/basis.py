@@ -64,7 +64,7 @@ def apply_rules(
     binding = estimate.rows > 0
     kept = binding | (here.constraints <= stay)
     added = binding & (here.constraints <= enter)
-    return Basis(is_eq | jnp.where(old.rows, kept, added), estimate.bounds != 0)
+    return Basis(jnp.where(old.rows, kept, added) | is_eq, estimate.bounds != 0)
 
 
 def limit(here: Scaled, is_eq: np.ndarray, order: Array, wanted: Basis) -> tuple[Basis, Array]:
@@ -82,5 +82,5 @@ def limit(here: Scaled, is_eq: np.ndarray, order: Array, wanted: Basis) -> tuple
     independent = jnp.diag(lax.linalg.cholesky(gram, symmetrize_input=False)) ** 2 > 100 * ridge
     room = jnp.cumsum(independent) - independent < jnp.sum(free)
     admitted = jnp.zeros_like(wanted.rows).at[order].set(room)
-    basis = Basis(is_eq | (wanted.rows & admitted), wanted.held)
+    basis = Basis((wanted.rows & admitted) | is_eq, wanted.held)
     return basis, jnp.sum(independent) >= jnp.sum(free)

@@ -97,7 +97,7 @@ def next_phase(
     wanted = apply_rules(here, rules.is_eq, cycle.basis, estimate, rules.magnitude_tol, stay)
     # If P could not be made zero, the satisfied constraints leave the basis.
     failed = (cycle.phase == Phase.RESTORE) & missed
-    violated = rules.is_eq | (cycle.basis.rows & (here.constraints < 0))
+    violated = (cycle.basis.rows & (here.constraints < 0)) | rules.is_eq
     pruned = Basis(violated, jnp.zeros_like(wanted.held))
     unchanged = jnp.all(pruned.rows == cycle.basis.rows) & ~jnp.any(cycle.basis.held)
     wanted = select(failed | suspect, pruned, select(starting, cycle.basis, wanted))

@@ -28,7 +28,7 @@ class Surface(NamedTuple):
         return self.u * self._levelling(v) ** 2 - jnp.where(self._inside(v), 0, pull)
 
     def _inside(self, v: Array) -> Array:
-        return ~self.is_eq & (v > 0)
+        return (v > 0) & ~self.is_eq
 
     def _levelling(self, v: Array) -> Array:
         """u / (u + γ t v) inside and 1 outside, with no 0/0 or overflow as u vanishes."""

@@ -92,7 +92,7 @@ class GeneticSearch(GlobalSearch):
                 check_integer(self, name, least)
         for name in ("reproduction_rate", "mutation_rate"):
             rate = getattr(self, name)
-            if not (isinstance(rate, numbers.Real) and 0 <= rate <= 1):
+            if not (isinstance(rate, numbers.Real) and 0 <= float(rate) <= 1):
                 raise ValueError(f"`{name}` is a chance, so must be from 0 to 1, not {rate!r}.")
         check_range(self, "shuffle_tolerance", 0, closed=True)
 
@@ -144,7 +144,7 @@ class GeneticSearch(GlobalSearch):
         record, (members, standings) = state.record, state.population
         size, leader, first = len(members), record.leader.x, record.rounds == 0
         draw_key, breed_key = jax.random.split(self._round_key(record))
-        fractions = even_fractions(draw_key, *members.shape, members.dtype)
+        fractions = even_fractions(draw_key, size, leader.size, members.dtype)
         drawn = genes.nearest(genes.region(leader).at(fractions))
         drawn = drawn.at[0].set(jnp.where(first, leader, drawn[0]))
 

@@ -83,4 +83,4 @@ def least_factors(fit: Fit) -> Array:
 def turn(axes: Array) -> Array:
     """Reflect the grid within its own ellipsoid, so that no kink stays between its directions."""
     normal = probe_vector(len(axes), axes.dtype)
-    return axes - jnp.outer(axes @ normal, 2 * normal / (normal @ normal))
+    return axes - (axes @ normal)[:, None] * (2 * normal / (normal @ normal))

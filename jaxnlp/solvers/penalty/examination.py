@@ -120,9 +120,9 @@ def _fit_multipliers(problem: FlatProblem, point: Linearization, estimate: Array
     gradient, jacobian = jnp.where(free, point.gradient, 0), jacobian.masked(None, free)
 
     norms = point.jacobian.row_norms()
-    active = is_eq | (point.constraints <= near * norms)
+    active = (point.constraints <= near * norms) | is_eq
     # A row that clearly bears weight may be corrected either way; the others start from zero.
-    bearing = is_eq | (estimate * norms > near * max_norm(point.gradient))
+    bearing = (estimate * norms > near * max_norm(point.gradient)) | is_eq
     base = jnp.where(active & ~bearing, 0, estimate)
     imbalance = gradient - jacobian.transpose_dot(base)
     y = base + sign_constrained_least_squares(jacobian.entries.T, imbalance, ~bearing, active)

@@ -186,8 +186,9 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         weights = jax.grad(lambda v: self._penalty(state.parameters, state.scales.apply(v)))(values)
         pull = -weights.constraints
         y = jnp.where(is_start, _stacked(state.current.multipliers), pull / weights.objective)
-        extended = state.trajectory.extended(plan.distance, jnp.concatenate([point.x, y]))
-        trajectory = select(jnp.asarray(plan.distance) > 0, extended, state.trajectory)
+        distance = jnp.asarray(plan.distance)
+        extended = state.trajectory.extended(distance, jnp.concatenate([point.x, y]))
+        trajectory = select(distance > 0, extended, state.trajectory)
         current, examined = self._examine(problem, point.x, y, trajectory, state.reference)
 
         # Against a barrier the pull is mostly rounding, and the fitted multipliers say more.

@@ -67,7 +67,7 @@ def insert(bundle: Bundle, sample: Sample, centre: Sample, wanted: Array) -> Bun
     slots = jax.tree.map(
         lambda rows, row: rows.at[slot].set(jnp.where(wanted, row, rows[slot])), old, new
     )
-    return Bundle(*slots, bundle.weights)
+    return Bundle._make((*slots, bundle.weights))
 
 
 def survivors(bundle: Bundle, centre: Sample, radius: Array, rule: str) -> Array:
