@@ -124,5 +124,5 @@ def test_mistakes_name_their_cure(monkeypatch):
     with pytest.raises(TypeError, match="`solution`"):
         plot.convergence(recorded().history)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"jaxnlp\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.convergence(recorded())

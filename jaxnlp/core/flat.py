@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxnlp.core.algebra import Algebra, DenseAlgebra
 from jaxnlp.core.solution import Multipliers
+from jaxnlp.linalg.dense import joined
 
 
 class Values(NamedTuple):
@@ -22,12 +23,12 @@ class Values(NamedTuple):
     @property
     def constraints(self) -> Array:
         """The equalities, then the inequalities."""
-        return jnp.concatenate([self.eq, self.ineq])
+        return joined(self.eq, self.ineq)
 
     @property
     def violations(self) -> Array:
         """By how much each constraint is missed."""
-        return jnp.concatenate([jnp.abs(self.eq), jnp.maximum(-self.ineq, 0)])
+        return joined(jnp.abs(self.eq), jnp.maximum(-self.ineq, 0))
 
     @property
     def violation(self) -> Array:

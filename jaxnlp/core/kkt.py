@@ -15,7 +15,7 @@ from jax import Array
 from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers, Residuals
-from jaxnlp.linalg.dense import finite_part, magnitudes, max_norm
+from jaxnlp.linalg.dense import finite_part, joined, magnitudes, max_norm
 
 ROUNDING_ULPS = 4  # the error that a short sum of products collects
 ROUNDING_LIMIT = 1e-3  # rounding excuses no more than this: beyond it the dtype is too coarse
@@ -62,7 +62,7 @@ def assess(
     """Check x from scratch. Bound multipliers that are None are read off the gradient."""
     point = problem.algebra.linearize(problem.functions, x)
     multipliers = complete_multipliers(problem, point, multipliers)
-    curvature = _probe_curvature(problem, x, jnp.concatenate([multipliers.eq, multipliers.ineq]))
+    curvature = _probe_curvature(problem, x, joined(multipliers.eq, multipliers.ineq))
     return check(problem, point, multipliers, start, curvature), point, multipliers
 
 
@@ -77,7 +77,7 @@ def check(
     x, tol, num_eq = point.x, problem.tol, problem.num_eq
     ulps = ROUNDING_ULPS * float(jnp.finfo(x.dtype).eps)
     curvature = curvature or Curvature(jnp.zeros((), x.dtype), jnp.zeros_like(x))
-    y = jnp.concatenate([multipliers.eq, multipliers.ineq])
+    y = joined(multipliers.eq, multipliers.ineq)
     jacobian_sizes = magnitudes(point.jacobian)
 
     is_eq = np.arange(y.size) < num_eq
@@ -145,7 +145,7 @@ def complete_multipliers(
     zero = problem.zero_multipliers()
     eq = zero.eq if given.eq is None else given.eq
     ineq = zero.ineq if given.ineq is None else jnp.maximum(given.ineq, 0)
-    slope = point.gradient - point.jacobian.transpose_dot(jnp.concatenate([eq, ineq]))
+    slope = point.gradient - point.jacobian.transpose_dot(joined(eq, ineq))
     near = jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(point.x), 1)
     lower = jnp.where(point.x - problem.lower <= near, jnp.maximum(slope, 0), 0)
     upper = jnp.where(problem.upper - point.x <= near, jnp.maximum(-slope, 0), 0)

@@ -165,11 +165,14 @@ class Program:
         self.equalities, self.inequalities = Layout.of(rows[0]), Layout.of(rows[1])
         ineq = self.inequalities.flatten(rows[1], self.dtype)
         objective = jnp.asarray(objective, self.dtype).reshape(())
+        # An infinite right-hand side switches a row off. No solver should meet the infinity, or a
+        # margin so wide that its square overflows.
+        widest = float(jnp.finfo(self.dtype).max) ** 0.4
+        ineq = jnp.where(ineq == jnp.inf, 1, jnp.where(ineq > widest, widest, ineq))
         return (
             objective if self.sign > 0 else -objective,
             self.equalities.flatten(rows[0], self.dtype),
-            # An infinite right-hand side switches a row off; no solver should meet the infinity.
-            jnp.where(ineq == jnp.inf, 1, ineq),
+            ineq,
         )
 
     def _trace_bounds(self, x: Array, numbers: list[Any]) -> list[Array]:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp.linalg.dense import joined
+
 Tree = TypeVar("Tree")
 
 
@@ -43,7 +45,7 @@ class Layout:
 
     def flatten(self, tree: Any, dtype: np.dtype) -> Array:
         pieces = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)]
-        return jnp.concatenate(pieces) if pieces else jnp.zeros(0, dtype)
+        return joined(jnp.zeros(0, dtype), *pieces)
 
     def unflatten(self, vector: Array) -> Any:
         """The pytree; leading axes of `vector` lead every leaf."""

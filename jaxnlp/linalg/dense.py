@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 
 class Matrix(Protocol):
@@ -36,6 +37,16 @@ class Matrix(Protocol):
 def magnitudes(matrix: Matrix) -> Matrix:
     """The matrix of absolute values."""
     return matrix.with_entries(jnp.abs(matrix.entries))
+
+
+def joined(*parts: ArrayLike) -> Array:
+    """The concatenation, with no empty operand.
+
+    XLA's simplifier does not end on a slice that picks one out, and when it has a single core it
+    then leaves LAPACK calls in a form that cannot be compiled.
+    """
+    filled = [part for part in parts if jnp.shape(part)[0]] or parts[:1]
+    return jnp.concatenate(filled, dtype=jnp.result_type(*parts))
 
 
 def max_norm(vector: Array) -> Array:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxnlp.linalg.dense import joined
+
 MAX_SWEEPS = 2000  # enough for rows that meet at an angle of a few degrees
 
 
@@ -15,9 +17,9 @@ def project_directly(rows: Array, slacks: Array, point: Array, rhs: Array) -> tu
     """Solve B Bᵀ y = B φ₀ - b through the QR factors of Bᵀ, which spare its condition."""
     # A least slack gives dependent rows a unique y, and moves φ by no more than rounding.
     least = float(jnp.finfo(rows.dtype).eps) ** 0.5
-    q, r = jnp.linalg.qr(jnp.concatenate([rows.T, jnp.diag(jnp.maximum(jnp.abs(slacks), least))]))
+    q, r = jnp.linalg.qr(joined(rows.T, jnp.diag(jnp.maximum(jnp.abs(slacks), least))))
     wanted = solve_triangular(r, rhs, trans="T")
-    start = jnp.concatenate([point, jnp.zeros_like(slacks)])
+    start = joined(point, jnp.zeros_like(slacks))
     excess = start @ q - wanted
     nearest = start - q @ excess
     # Projecting twice keeps a result accurate that is far shorter than the point.

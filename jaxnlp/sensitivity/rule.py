@@ -18,6 +18,7 @@ from jaxnlp.core.loop import Outcome
 from jaxnlp.core.program import Parameters, Program
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.status import Status
+from jaxnlp.linalg.dense import joined
 from jaxnlp.sensitivity.kinks import polish
 from jaxnlp.sensitivity.system import Expansion, KKTSystem, identify
 
@@ -99,7 +100,7 @@ def _tangent(
     answer: Answer,
     own_test: bool,
 ) -> Answer:
-    x, y = answer.x, jnp.concatenate([answer.multipliers.eq, answer.multipliers.ineq])
+    x, y = answer.x, joined(answer.multipliers.eq, answer.multipliers.ineq)
     if own_test:
         (sharp_x, sharp_y, active), smooth = polish(frozen, *lax.stop_gradient((x, y)))
         x, y = sharp_x + (x - lax.stop_gradient(x)), sharp_y + (y - lax.stop_gradient(y))
@@ -130,17 +131,17 @@ def _tangent(
         """The KKT matrix times (dx, -dy), in which form it is symmetric."""
         dx, minus_dy = parts(step)
         slope, constraints = response(dx, -minus_dy)
-        return jnp.concatenate([jnp.where(free, slope, 0), constraints])
+        return joined(jnp.where(free, slope, 0), constraints)
 
     def solve(_: Any, rhs: Array) -> Array:
         dx, dy = system.solve(*parts(rhs))
-        return jnp.concatenate([dx, -dy])
+        return joined(dx, -dy)
 
     # A variable on a bound is carried along by it.
     carried = jax.jvp(lambda moved: active.place(bind(moved), x), (p,), (dp,))[1]
     shifted = lambda x, moved: conditions(x, y, moved)
     d_objective, d_slope, d_rows = jax.jvp(shifted, (x, p), (carried, dp))[1]
-    rhs = -jnp.concatenate([jnp.where(free, d_slope, 0), d_rows])
+    rhs = -joined(jnp.where(free, d_slope, 0), d_rows)
     dx, minus_dy = parts(lax.custom_linear_solve(product, rhs, solve, symmetric=True))
     dy = -minus_dy
     d_force = d_slope + response(dx, dy)[0]

@@ -10,7 +10,7 @@ from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.linalg.condensed import CondensedSystem
-from jaxnlp.linalg.dense import Matrix, finite_part, max_norm
+from jaxnlp.linalg.dense import Matrix, finite_part, joined, max_norm
 
 SHIFT_GROWTH = 30
 LARGEST_SHIFT = 0.1  # times the curvature: a point that needs more is no minimum
@@ -109,16 +109,16 @@ class KKTSystem(NamedTuple):
         """
         jacobian, epsilon = self.condensed.jacobian, self.condensed.epsilon
         eps, size = float(jnp.finfo(a.dtype).eps), a.size
-        step_weights = jnp.concatenate([self.curvature, epsilon / eps**0.5])
+        step_weights = joined(self.curvature, epsilon / eps**0.5)
         # In this norm the preconditioned operator is symmetric, so one old direction is enough.
-        weights = 1 / jnp.concatenate([self.curvature, epsilon])
+        weights = 1 / joined(self.curvature, epsilon)
         inner = lambda u, v: jnp.sum(weights * u * v)
 
         def refine(old: _Refinement) -> _Refinement:
             dx, dy = self.condensed.solve_regularised(old.residual[:size], old.residual[size:])
             force = self.hessian.dot(dx) + self.stiffness * dx - jacobian.transpose_dot(dy)
-            image = jnp.concatenate([force, jacobian.dot(dx) + self.compliance * dy])
-            step = jnp.concatenate([dx, dy])
+            image = joined(force, jacobian.dot(dx) + self.compliance * dy)
+            step = joined(dx, dy)
             negligible = step_weights @ step**2 <= eps**0.9 * (step_weights @ old.solution**2)
 
             # The first step is taken whole and forgotten: it leaves a residual only in the rows.
@@ -134,7 +134,7 @@ class KKTSystem(NamedTuple):
             solution, residual = old.solution + length * step, old.residual - length * image
             return _Refinement(solution, residual, step, image, old.steps + 1, going)
 
-        rhs, steps = jnp.concatenate([a, b]), jnp.zeros((), jnp.int32)
+        rhs, steps = joined(a, b), jnp.zeros((), jnp.int32)
         zero = jnp.zeros_like(rhs)
         start = _Refinement(zero, rhs, zero, zero, steps, jnp.asarray(True))
         found = lax.while_loop(lambda state: state.going, refine, start)
@@ -162,7 +162,7 @@ def identify(problem: FlatProblem, expansion: Expansion, multipliers: Multiplier
     # On a bound the derivatives may be infinite; a variable pressed against it needs no test.
     fixed = problem.lower == problem.upper
     pressed = ActiveSet(
-        jnp.concatenate([jnp.ones(num_eq, bool), z > 0]),
+        joined(jnp.ones(num_eq, bool), z > 0),
         jnp.where(fixed, multipliers.lower >= multipliers.upper, below <= least_gap)
         & (fixed | (multipliers.lower > 0)),
         jnp.where(fixed, multipliers.lower < multipliers.upper, above <= least_gap)
@@ -171,9 +171,9 @@ def identify(problem: FlatProblem, expansion: Expansion, multipliers: Multiplier
     if not (problem.num_ineq or problem.has_lower or problem.has_upper):
         return pressed
 
-    free, y = pressed.free(problem), jnp.concatenate([multipliers.eq, z])
+    free, y = pressed.free(problem), joined(multipliers.eq, z)
     slack = jnp.maximum(linear.constraints[num_eq:], 0)
-    compliance = jnp.concatenate([jnp.zeros(num_eq, x.dtype), jnp.where(z > 0, slack / z, 1)])
+    compliance = joined(jnp.zeros(num_eq, x.dtype), jnp.where(z > 0, slack / z, 1))
     stiffness = multipliers.lower / below + multipliers.upper / above
     system = expansion.factor(problem, pressed.rows, free, stiffness, compliance).condensed
     dx, dy = system.solve(
@@ -181,7 +181,7 @@ def identify(problem: FlatProblem, expansion: Expansion, multipliers: Multiplier
         jnp.where(pressed.rows, -linear.constraints, 0),
     )
     return ActiveSet(
-        jnp.concatenate([pressed.rows[:num_eq], (z > 0) & (dy[num_eq:] > -z / 2)]),
+        joined(pressed.rows[:num_eq], (z > 0) & (dy[num_eq:] > -z / 2)),
         pressed.lower | ((multipliers.lower > 0) & (-dx > below / 2)),
         pressed.upper | ((multipliers.upper > 0) & (dx > above / 2)),
     )

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
+from jaxnlp.linalg.dense import joined
 
 
 def axis_slopes(problem: FlatProblem, x: Array, relative_step: float) -> tuple[Array, Array]:
@@ -42,6 +43,6 @@ def bound_multipliers(problem: FlatProblem, x: Array, slope: Array) -> tuple[Arr
 def with_bound_multipliers(problem: FlatProblem, x: Array, multipliers: Multipliers) -> Multipliers:
     """`multipliers`, with those of the bounds measured at x: n + 1 points."""
     objective, constraints = axis_slopes(problem, x, difference_step(problem))
-    slope = objective - constraints @ jnp.concatenate([multipliers.eq, multipliers.ineq])
+    slope = objective - constraints @ joined(multipliers.eq, multipliers.ineq)
     lower, upper = bound_multipliers(problem, x, slope)
     return multipliers._replace(lower=lower, upper=upper)

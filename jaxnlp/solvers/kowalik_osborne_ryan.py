@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxnlp.core.flat import FlatProblem, Values
 from jaxnlp.core.trees import select
+from jaxnlp.linalg.dense import joined
 from jaxnlp.solvers.options import check_integer, check_range
 from jaxnlp.solvers.penalty.outer_loop import Minimum, PenaltyMethod, Plan
 
@@ -68,8 +69,8 @@ class KowalikOsborneRyan(PenaltyMethod[_Parameters]):
 
     def _penalty(self, parameters: _Parameters, values: Values) -> Array:
         """F, in units that give it the gradient of the Lagrangian."""
-        rises = jnp.append(values.objective - parameters.level, -parameters.weight * values.ineq)
-        residuals = jnp.append(jnp.where(rises <= 0, 0, rises), parameters.weight * values.eq)
+        rises = joined(values.objective[None] - parameters.level, -parameters.weight * values.ineq)
+        residuals = joined(jnp.where(rises <= 0, 0, rises), parameters.weight * values.eq)
         return residuals @ (residuals / (2 * parameters.excess))
 
     def _plan(self, problem: FlatProblem, parameters: _Parameters, minimum: Minimum) -> Plan:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnlp.lanes import stored
+from jaxnlp.linalg.dense import joined
 from jaxnlp.linalg.index_sums import take
 from jaxnlp.linalg.sparse import Pattern, SparseMatrix
 from jaxnlp.sparse.facts import Links, check_links
@@ -50,7 +51,7 @@ class ColouredJacobian:
         value, derivative = jax.linearize(function, x)
         forward = _sweep(derivative, self._forward, x)
         reverse = _sweep(lambda seed: jax.vjp(function, x)[1](seed)[0], self._reverse, value)
-        products = jnp.concatenate([forward, reverse])
+        products = joined(forward, reverse)
         return value, SparseMatrix(stored(take(products, self._places)), self.pattern)
 
 

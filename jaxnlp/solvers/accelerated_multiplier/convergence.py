@@ -7,7 +7,7 @@ from jaxnlp.core import kkt
 from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.solvers.accelerated_multiplier.basis import Estimate
 from jaxnlp.solvers.accelerated_multiplier.scaling import Scaled, Scaling
 from jaxnlp.solvers.accelerated_multiplier.search import Search
@@ -15,8 +15,8 @@ from jaxnlp.solvers.accelerated_multiplier.search import Search
 
 def resolution(here: Scaled, estimate: Estimate, search: Search) -> Array:
     """σ of (42): the relative length of the Newton step that remains, in x and λ."""
-    remaining = jnp.concatenate([search.proposal.step, search.forecast - estimate.rows])
-    length = jnp.linalg.norm(jnp.concatenate([here.x, estimate.rows]))
+    remaining = joined(search.proposal.step, search.forecast - estimate.rows)
+    length = jnp.linalg.norm(joined(here.x, estimate.rows))
     return jnp.linalg.norm(remaining) / (length + 1)
 
 

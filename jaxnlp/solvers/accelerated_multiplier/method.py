@@ -15,7 +15,7 @@ from jaxnlp.core.solution import Multipliers, Residuals
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import DenseMatrix, max_norm
+from jaxnlp.linalg.dense import DenseMatrix, joined, max_norm
 from jaxnlp.solvers.accelerated_multiplier import convergence
 from jaxnlp.solvers.accelerated_multiplier.basis import Estimate, by_violation, estimate_multipliers
 from jaxnlp.solvers.accelerated_multiplier.cycle import (
@@ -130,7 +130,7 @@ class AcceleratedMultiplier(Solver):
                 f"{problem.num_ineq} entries. Count them from 0, without the equalities."
             )
         given = multipliers or problem.zero_multipliers()
-        warm = jnp.concatenate([given.eq, jnp.maximum(given.ineq, 0)])
+        warm = joined(given.eq, jnp.maximum(given.ineq, 0))
         guessed = _is_eq(problem)
         guessed[[problem.num_eq + index for index in self.initial_basis]] = True
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxnlp.core.kkt import probe_vector
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.cholesky import Factor, cholesky
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.solvers.accelerated_multiplier.scaling import Scaled
 
 FRACTIONS = 0.5 ** np.arange(8)  # of a direction, all tried on the model at once
@@ -172,8 +172,8 @@ class Model(NamedTuple):
         """The fraction of `direction` that just passes the nearest bound or new penalty term."""
         here = self.here
         slacks = jnp.where(rows, 0, self._constraints(step))
-        gaps = jnp.concatenate([step - here.lower, here.upper - step, slacks])
-        rates = jnp.concatenate([-direction, direction, -here.jacobian @ direction])
+        gaps = joined(step - here.lower, here.upper - step, slacks)
+        rates = joined(-direction, direction, -here.jacobian @ direction)
         nearest = jnp.min(jnp.where((gaps > 0) & (rates > 0), gaps / rates, 1))
         return jnp.minimum(nearest * (1 + 8 * float(jnp.finfo(step.dtype).eps)), 1)
 

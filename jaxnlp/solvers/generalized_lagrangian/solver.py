@@ -17,7 +17,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import TRACED, Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.solvers.branching import when
 from jaxnlp.solvers.counting import add_counts
 from jaxnlp.solvers.generalized_lagrangian.correction import correct
@@ -124,7 +124,7 @@ class GeneralizedLagrangian(Solver):
         return LagrangianState(
             x=x0,
             values=values,
-            u=jnp.concatenate([multipliers.eq, multipliers.ineq]),
+            u=joined(multipliers.eq, multipliers.ineq),
             multipliers=multipliers,
             initial_penalties=penalties * self._weights(problem),
             sizes=sizes,
@@ -276,7 +276,7 @@ def _closes_gap(
     problem: FlatProblem, before: LagrangianState, state: LagrangianState, error: Array
 ) -> Array:
     """Whether a minimiser of L is feasible and complementary, and as accurate as it will get."""
-    u = jnp.concatenate([state.multipliers.eq, state.multipliers.ineq])
+    u = joined(state.multipliers.eq, state.multipliers.ineq)
     gap = jnp.sum(jnp.abs(u * state.values.constraints))
     feasible = jnp.linalg.norm(state.values.violations / state.sizes.rows) <= problem.tol
     levelled = error > before.schedule.least_error / 2

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp.linalg.dense import joined
 from jaxnlp.solvers.genetic_search.genes import Genes
 from jaxnlp.solvers.minimizers.grid_search import neighbour_moves, neighbour_offset
 
@@ -57,7 +58,7 @@ class Ledger(NamedTuple):
         size = int(genes.integer.sum())
         _, (_, second) = neighbour_moves(size, jnp.arange(self.pending.size, dtype=jnp.int32))
         singles, pairs = self.pending & (second == 0), self.pending & (second != 0)
-        places = jnp.cumsum(jnp.concatenate([singles, pairs]), dtype=jnp.int32)
+        places = jnp.cumsum(joined(singles, pairs), dtype=jnp.int32)
         turns = jnp.arange(count, dtype=jnp.int32)
         index = jnp.searchsorted(places, turns + 1).astype(jnp.int32) % self.pending.size
         real = turns < places[-1]

@@ -14,6 +14,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Traits
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import select
+from jaxnlp.linalg.dense import joined
 from jaxnlp.solvers.genetic_search.assignments import Ledger, fingerprints
 from jaxnlp.solvers.genetic_search.genes import Genes
 from jaxnlp.solvers.global_search import (
@@ -165,16 +166,16 @@ class GeneticSearch(GlobalSearch):
             genes, leader, round(NEIGHBOUR_SHARE * size)
         )
         # The neighbours come first, so that none is left out; the draws fill in for a stale brood.
-        bred = jnp.concatenate([children[restarts:], drawn])
+        bred = joined(children[restarts:], drawn)
         bred = jnp.where(first | shuffles, jnp.roll(bred, size, axis=0), bred)
-        candidates = jnp.concatenate([neighbours, bred])
-        eligible = jnp.concatenate([real, np.ones(len(bred), bool)])
+        candidates = joined(neighbours, bred)
+        eligible = joined(real, np.ones(len(bred), bool))
         wanted = ledger.novel(fingerprints(genes, candidates), eligible).at[: len(real)].set(real)
         # With no new assignment left, a known one gets a new continuous start.
         fresh_start = np.arange(len(candidates)) >= len(candidates) - size
         priority = jnp.where(wanted, 0, jnp.where(fresh_start, 1, 2))
         chosen = candidates[jnp.argsort(priority, stable=True)[: size - restarts]]
-        starts = jnp.concatenate([chosen, children[:restarts]])
+        starts = joined(chosen, children[:restarts])
         return jnp.where(first, drawn, starts), elders, ledger
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.kkt import ROUNDING_ULPS
+from jaxnlp.linalg.dense import joined
 
 Projector = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
@@ -96,7 +97,7 @@ def site_of(problem: FlatProblem, point: Linearization) -> Site:
     blocks = [(point.constraints, point.jacobian.entries)]
     blocks += [(x - problem.lower, axes)] * problem.has_lower
     blocks += [(problem.upper - x, -axes)] * problem.has_upper
-    rows, jacobian = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
+    rows, jacobian = (joined(*parts) for parts in zip(*blocks, strict=True))
     gradient, jacobian = jnp.where(free, point.gradient, 0), jnp.where(free[None, :], jacobian, 0)
     return Site(x, point.objective, gradient, rows, jacobian)
 
@@ -145,7 +146,7 @@ def field_at(project: Projector, chart: Chart, site: Site, slacks: Array) -> Fie
     """Equation (1), for a minimisation: the negative gradient, projected on the tangent space."""
     zero = jnp.zeros_like(slacks)
     projected, y = project_in(project, chart, site, slacks, site.gradient @ chart.axes, zero)
-    velocity = -jnp.concatenate([projected, 2 * slacks / chart.weights * y])
+    velocity = -joined(projected, 2 * slacks / chart.weights * y)
     return Field(velocity, jnp.zeros_like(site.rows).at[chart.chosen].set(y))
 
 

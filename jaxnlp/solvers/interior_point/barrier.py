@@ -14,7 +14,7 @@ from jax import Array
 from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import joined, max_norm
 
 LARGEST_SLOPE = 100.0  # a steeper function is scaled down to this slope, a flat one up to 1
 ONE_SIDED_PULL = 1e-4  # times μ: keeps a lone barrier from driving its variable to infinity
@@ -31,7 +31,7 @@ class Variables(NamedTuple):
 
     @property
     def row_multipliers(self) -> Array:
-        return jnp.concatenate([self.y, self.duals[0]])
+        return joined(self.y, self.duals[0])
 
 
 class Scales(NamedTuple):
@@ -138,7 +138,7 @@ class Barrier:
 
     def residuals(self, point: Variables, constraints: Array) -> Array:
         num_eq = self.problem.num_eq
-        return jnp.concatenate([constraints[:num_eq], constraints[num_eq:] - point.slack])
+        return joined(constraints[:num_eq], constraints[num_eq:] - point.slack)
 
     def merit(self, point: Variables, linear: Linearization, scales: Scales) -> Merit:
         slack, *gaps = self.gaps(point)

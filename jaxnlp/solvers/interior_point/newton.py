@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxnlp.core import kkt
 from jaxnlp.linalg.condensed import CondensedSystem
-from jaxnlp.linalg.dense import magnitudes
+from jaxnlp.linalg.dense import joined, magnitudes
 from jaxnlp.solvers.interior_point.barrier import Variables
 from jaxnlp.solvers.interior_point.regularisation import Regularisation
 from jaxnlp.solvers.interior_point.trial import Trial
@@ -73,7 +73,7 @@ def newton_step(
         stiffness += dual / gap
     # Where a row's gradient vanishes, this keeps its multiplier from exploding.
     stabiliser = theta / (MULTIPLIER_GROWTH * jnp.maximum(unit, trial.largest_multiplier) * rows**2)
-    compliance = jnp.concatenate([jnp.zeros_like(point.y), point.slack / z])
+    compliance = joined(jnp.zeros_like(point.y), point.slack / z)
     system = CondensedSystem.factor(
         trial.problem.algebra.factor,
         hessian.with_entries(jnp.where(correct, 0, hessian.entries)),
@@ -90,7 +90,7 @@ def newton_step(
     descent = linear.jacobian.transpose_dot(y) - gradient
     force = jnp.where(correct, 0, jnp.where(escape, probe, descent))
     centring = jnp.where(correct | escape, 0, mu / z - point.slack)
-    target = jnp.concatenate([jnp.zeros_like(point.y), centring]) - residuals - trial.softness * y
+    target = joined(jnp.zeros_like(point.y), centring) - residuals - trial.softness * y
     target = jnp.where(escape & ~correct, 0, target)
     dx, dy = system.solve(jnp.where(barrier.free, force, 0), target)
 

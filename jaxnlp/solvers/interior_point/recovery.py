@@ -54,7 +54,7 @@ def recover(
             switch, Restoration(jnp.where(enter, theta, 0), state.mu), state.restoration
         ),
         setbacks=setbacks._replace(
-            short_steps=jnp.zeros_like(setbacks.short_steps),
+            short_steps=jnp.where(switch | stall, 0, setbacks.short_steps),
             inflated=jnp.zeros_like(setbacks.inflated),
             stalls=setbacks.stalls + 2 * stall.astype(jnp.int32),
             at_saddle=jnp.asarray(False),

@@ -74,7 +74,7 @@ class Setbacks(NamedTuple):
     """The counts that tell when to change course.
 
     Attributes:
-        short_steps: in a row.
+        short_steps: in a row; a very short one counts as several.
         lingering: steps since μ last fell.
         inflated: steps in a row with huge multipliers that needed a shift.
         stalls: steps and searches that led nowhere.

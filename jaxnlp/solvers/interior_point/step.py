@@ -130,9 +130,10 @@ def _set_out(
     progressed = new_problem | (error <= 0.9 * state.error)
     counts = state.setbacks
     short = (state.search.length < SHORT) & decision.moved
+    shortness = short * jnp.where(state.search.length < SHORT**2, 4, 1)
     inflated = trial.largest_multiplier > INFLATED * trial.unit
     setbacks = Setbacks(
-        short_steps=jnp.where(decision.moved & ~short, 0, counts.short_steps + short),
+        short_steps=jnp.where(decision.moved & ~short, 0, counts.short_steps + shortness),
         lingering=jnp.where(new_problem, 0, counts.lingering + decision.moved),
         inflated=jnp.where(inflated, counts.inflated + (positive & (used.shift > 0)), 0),
         stalls=counts.stalls + (decision.negligible & ~progressed),

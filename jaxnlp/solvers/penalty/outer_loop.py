@@ -16,7 +16,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import TRACED, Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.solvers.branching import when
 from jaxnlp.solvers.counting import add_counts
 from jaxnlp.solvers.minimizers.descent import KeepsInverseHessian
@@ -187,7 +187,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         pull = -weights.constraints
         y = jnp.where(is_start, _stacked(state.current.multipliers), pull / weights.objective)
         distance = jnp.asarray(plan.distance)
-        extended = state.trajectory.extended(distance, jnp.concatenate([point.x, y]))
+        extended = state.trajectory.extended(distance, joined(point.x, y))
         trajectory = select(distance > 0, extended, state.trajectory)
         current, examined = self._examine(problem, point.x, y, trajectory, state.reference)
 
@@ -285,7 +285,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
             x, y = jnp.split(candidate, [problem.size])
             return examination.examine(problem, problem.clip(x), y, start, self._by_differences)
 
-        minimum = jnp.concatenate([x, y])
+        minimum = joined(x, y)
         if self._degree() == 0:
             return examine(minimum), cost
         end = trajectory.at(0.0)
@@ -325,4 +325,4 @@ def _or_identity(keep: Array, matrix: Array | None) -> Array | None:
 
 
 def _stacked(multipliers: Multipliers) -> Array:
-    return jnp.concatenate([multipliers.eq, multipliers.ineq])
+    return joined(multipliers.eq, multipliers.ineq)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.linalg.hull import nearest_point
 from jaxnlp.solvers.semismooth_bundle.samples import Sample, ulps
 
@@ -99,9 +99,9 @@ def find_direction(
     samples, size = bundle.samples, kept.size
     normals, gaps = _bounds(problem, centre.y)
     near = gaps <= BOUND_FRACTION * radius
-    vectors = jnp.concatenate([bundle.scales[:, None] * samples.gradient, normals])
+    vectors = joined(bundle.scales[:, None] * samples.gradient, normals)
     rays = jnp.arange(len(vectors)) >= size
-    point, weights = nearest_point(vectors, jnp.concatenate([kept, near]), rays, bundle.weights)
+    point, weights = nearest_point(vectors, joined(kept, near), rays, bundle.weights)
 
     # Rounding must not push a variable off its bound, nor into it.
     held = (weights[size:] > 0) | (near & (normals @ point < 0))
@@ -112,7 +112,7 @@ def find_direction(
     # Rounding counts, since the bound divides by λ, which may itself be no more than rounding.
     noise = samples.noise + ulps(point) * jnp.linalg.norm(samples.gradient, axis=1)
     errors = jnp.maximum(_errors(bundle, centre), 0) + bundle.scales * noise
-    errors = jnp.concatenate([errors, gaps])
+    errors = joined(errors, gaps)
     error = weights @ jnp.where(weights > 0, errors, 0)
     return bundle._replace(weights=weights), Direction(-point, share, slopes, error)
 
