@@ -102,11 +102,14 @@ def gradient_cost(workload: Workload, solved: Throughput, repeats: int, **option
         found = jaxnlp.solve_batch(workload.problem, x0s, params, **options)
         return jnp.sum(jnp.where(found.success, jnp.sum(found.x.reshape(count, -1) ** 2, 1), 0))
 
-    timing = measure(jax.grad(loss), params, x0s, repeats=repeats)
+    timing = measure(jax.grad(loss), params, x0s, repeats=1)
+    # In turns, so that both meet the same load on the machine.
+    turns = [(solved.run_again(), timing.run_again()) for _ in range(repeats)]
+    solve_seconds, gradient_seconds = map(min, zip(*turns, strict=True))
     return {
-        "Solve s": solved.seconds,
-        "Gradient s": timing.seconds,
-        "Ratio": timing.seconds / solved.seconds,
+        "Solve s": solve_seconds,
+        "Gradient s": gradient_seconds,
+        "Ratio": gradient_seconds / solve_seconds,
         "Members not finite": int(np.sum(~np.isfinite(timing.result).all(axis=1))),
         "Compile s": timing.compile_seconds,
     }
@@ -135,7 +138,10 @@ def first_solve(dtype: str) -> Row:
     workload = models.hs71()
     x0, params = (part[0] for part in workload.sample(1, dtype))
     solve = lambda: jaxnlp.solve(workload.problem, x0, params)
-    return {"First call s": best_of(solve, 1)[1], "Later call ms": 1e3 * best_of(solve, 10)[1]}
+    row = {"First call s": best_of(solve, 1)[1], "Later call ms": 1e3 * best_of(solve, 10)[1]}
+    jax.clear_caches()
+    inside = measure(lambda *inputs: jaxnlp.solve(workload.problem, *inputs), x0, params)
+    return row | {"Compile s, inside jit": inside.compile_seconds}
 
 
 def run(options: argparse.Namespace, dtype: str) -> dict[str, list[Row]]:
@@ -182,7 +188,7 @@ def main() -> None:
     add("--members", type=int, help="the batch size, in place of each workload's own")
     add("--peer-members", type=int, default=300, help="how many of them a peer solves")
     add("--lanes", type=int, help="in place of solve_batch's default")
-    add("--repeats", type=int, default=3, help="the best of so many runs counts")
+    add("--repeats", type=int, default=5, help="the best of so many runs counts")
     options = parser.parse_args()
     if options.peers and not installed_peers():
         parser.error("the peers need: pip install '.[bench]'")

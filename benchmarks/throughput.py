@@ -1,5 +1,6 @@
 """Time a batch, by us or by a peer, in the terms that all the batch benchmarks report."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -20,7 +21,7 @@ PEERS = ("ipopt", "fatrop", "slsqp")
 class Throughput:
     """What each member of a batch came to, and what the whole batch cost.
 
-    For a peer, `compile_seconds` is the time to build its graphs, and there is no `solution`.
+    For a peer, `compile_seconds` is the time to build its graphs, and the last three are None.
     """
 
     success: np.ndarray
@@ -30,6 +31,7 @@ class Throughput:
     compile_seconds: float
     memory_bytes: int | None = None
     solution: Any = None
+    run_again: Callable[[], float] | None = None
 
     @property
     def rate(self) -> float:
@@ -72,6 +74,5 @@ def time_batch(
         timing = measure(solve, *workload.sample(count, dtype), repeats=repeats)
         found = jax.device_get(timing.result)
         members = np.asarray(found.success), found.value, found.stats.iterations
-        return Throughput(
-            *members, timing.seconds, timing.compile_seconds, timing.memory_bytes, found
-        )
+        costs = timing.seconds, timing.compile_seconds, timing.memory_bytes
+        return Throughput(*members, *costs, found, timing.run_again)

@@ -48,12 +48,14 @@ class Timing:
         seconds: Its quickest run.
         compile_seconds: Tracing, lowering and compiling it.
         memory_bytes: The compiler's count of its arguments, results and working memory, if any.
+        run_again: Runs it once more, and returns the seconds.
     """
 
     result: Any
     seconds: float
     compile_seconds: float
     memory_bytes: int | None
+    run_again: Callable[[], float]
 
 
 def best_of(run: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
@@ -75,7 +77,8 @@ def measure(function: Callable[..., Any], *arguments: Any, repeats: int = 3) -> 
     memory_bytes = memory and (
         memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     )
-    return Timing(result, seconds, compile_seconds, memory_bytes)
+    run_again = lambda: best_of(lambda: compiled(*arguments), 1)[1]
+    return Timing(result, seconds, compile_seconds, memory_bytes, run_again)
 
 
 def peak_resident_bytes() -> int:

@@ -7,16 +7,19 @@ import jax
 from jax import lax
 
 from jaxnlp.core import loop
+from jaxnlp.core.compiling import Compiled
 from jaxnlp.core.inputs import NO_ARGS, check_call, read_statement
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
-from jaxnlp.core.trees import jit_numbers
+from jaxnlp.core.trees import Layout
 from jaxnlp.core.varying import as_if_uniform, trace_unchecked
 from jaxnlp.monitor import Monitor
 from jaxnlp.sensitivity import differentiable
 from jaxnlp.solvers.interior_point import InteriorPoint
+
+FEW_VARIABLES = 100
 
 
 def solve(
@@ -49,10 +52,11 @@ def solve(
     solver = InteriorPoint() if solver is None else solver
     check_call(solver, x0, multipliers)
     monitor = Monitor(bool(history), bool(verbose), callback)
-    return _solve((read_statement(problem, x0), solver, monitor, x0, args, multipliers))
+    call = (read_statement(problem, x0), solver, monitor, x0, args, multipliers)
+    return _solve(call, small=Layout.of(x0).size <= FEW_VARIABLES)
 
 
-@jit_numbers
+@Compiled
 def _solve(call: Any) -> Solution:
     statement, solver, monitor, x0, args, multipliers = call
 

@@ -13,12 +13,13 @@ from jaxnlp.batch.members import Members, multiplier_axes, one_start, read_axes
 from jaxnlp.batch.progress import ProgressBar
 from jaxnlp.batch.refill import run_lanes
 from jaxnlp.batch.schedule import Schedule
+from jaxnlp.core.compiling import Compiled
 from jaxnlp.core.inputs import NO_ARGS, Static, check_call, read_statement
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program, Task
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
-from jaxnlp.core.trees import Skeleton, jit_numbers
+from jaxnlp.core.trees import Skeleton
 from jaxnlp.core.varying import as_if_uniform, trace_unchecked
 from jaxnlp.monitor import Monitor
 from jaxnlp.sensitivity import differentiable
@@ -83,7 +84,7 @@ def solve_batch(
     return _solve_batch((statement, solver, Static(settings), x0, args, multipliers))
 
 
-@jit_numbers
+@Compiled
 def _solve_batch(call: Any) -> Solution:
     statement, solver, static, x0, args, multipliers = call
     settings: _Settings = static.value

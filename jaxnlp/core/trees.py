@@ -1,7 +1,6 @@
 """Pytree tools: flattening to one vector, and splitting arrays from static data."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -79,17 +78,6 @@ class Skeleton:
             next(remaining) if leaf is None else leaf.value if isinstance(leaf, _ById) else leaf
             for leaf in self.static
         )
-
-
-def jit_numbers(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Compile a function of one pytree, tracing its numbers and keying on all its other leaves."""
-
-    def call(skeleton: Skeleton, numbers: list[Any]) -> Any:
-        return function(skeleton.fill(numbers))
-
-    call.__name__ = call.__qualname__ = function.__name__.strip("_")
-    compiled = jax.jit(call, static_argnums=0)
-    return lambda tree: compiled(*Skeleton.split(tree))
 
 
 class _ById:

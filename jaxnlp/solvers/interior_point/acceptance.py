@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.trees import select
+from jaxnlp.lanes import stored
 from jaxnlp.linalg.dense import max_norm
 from jaxnlp.solvers.interior_point.barrier import Variables
 from jaxnlp.solvers.interior_point.filter import MARGIN, Filter
@@ -69,7 +70,7 @@ def decide(trial: Trial, state: State) -> Decision:
     )
     searching = search.phase == Phase.TRIAL
     passes = jnp.where(trial.restoring, descends, passes) | converging
-    accepted = trial.finite & (passes | ~searching)
+    accepted = stored(trial.finite & (passes | ~searching))
     moved = accepted & (searching | (search.phase == Phase.ESCAPE))
 
     record = moved & ~trial.restoring & ~(must_descend & descends)

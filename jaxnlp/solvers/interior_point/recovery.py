@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.trees import select
+from jaxnlp.lanes import stored
 from jaxnlp.solvers.interior_point.acceptance import NEARLY_FEASIBLE
 from jaxnlp.solvers.interior_point.centring import MU_DECREASE
 from jaxnlp.solvers.interior_point.filter import Filter
@@ -26,7 +27,7 @@ def recover(
     theta, feasible = state.merit.residual, state.iterate.assessment.feasible
     astray = ~feasible | (theta > NEARLY_FEASIBLE + trial.residual_noise)
     crawling = state.setbacks.short_steps >= MOST_SHORT_STEPS
-    enter = ~trial.restoring & astray & (stuck | crawling | inconsistent) & (theta > 0)
+    enter = stored(~trial.restoring & astray & (stuck | crawling | inconsistent) & (theta > 0))
     leave = trial.restoring & moved & (feasible | (theta <= RESTORED * state.restoration.entry))
     switch, stall = enter | leave, stuck & ~enter
     deflate = (state.setbacks.inflated >= MOST_INFLATED) & ~trial.restoring & ~stall

@@ -12,6 +12,7 @@ from jaxnlp.core import kkt
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import select
+from jaxnlp.lanes import stored
 from jaxnlp.linalg.dense import max_norm
 from jaxnlp.solvers.interior_point import acceptance, centring, findings
 from jaxnlp.solvers.interior_point.acceptance import Decision
@@ -60,7 +61,7 @@ def step(problem: FlatProblem, state: State) -> State:
     after = select(accepted, arrived, state._replace(search=retried))
 
     stuck = ~accepted & acceptance.is_exhausted(retried, trial.lengths)
-    stuck |= after.regularisation.shift > HOPELESS_SHIFT
+    stuck = stored(stuck | (after.regularisation.shift > HOPELESS_SHIFT))
     after = recover(trial, after, decision.moved, stuck, accepted & inconsistent, least_mu)
     status = findings.status(trial, state, decision, accepted & found.minimum, after)
 
