@@ -19,7 +19,7 @@ from jaxnlp.solvers.interior_point.state import Phase, Restoration, Search, Setb
 FIRST_MU = 0.1
 COLD_PUSH = 1e-2  # how far inside its bounds a start is moved, as a share of their size
 WARM_PUSH = 1e-6
-WARM_MU = 1e-2  # times the square of the warm start's error
+WARM_MU = 1e-4  # times the square of the warm start's error
 
 
 def first_state(problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> State:
