@@ -20,6 +20,7 @@ SHORTEST = 1e-4  # the length at which a search is given up
 MOST_CORRECTIONS = 2
 WILD = 100  # times what the model foresaw
 BLIND = 100  # times the rounding of φ
+CREEPING = 1e-4  # a restoration that gains this share of θ² a step would never end
 
 
 class Decision(NamedTuple):
@@ -28,7 +29,7 @@ class Decision(NamedTuple):
     Attributes:
         accepted: the trial becomes the current point, which it may already be.
         moved: it is accepted and new, so that it counts as an iteration.
-        negligible: the step promised less than rounding lets one see.
+        negligible: the step promised less than rounding lets one see, or than restoration needs.
         blind: it promised so little that φ hardly guided the search.
         wild: the trial is so bad that the model says nothing of it.
         correct: it is rejected, and a second-order correction may save it.
@@ -87,6 +88,9 @@ def decide(trial: Trial, state: State) -> Decision:
     was_feasible = old_theta <= theta_noise + trial.problem.tol
     blind = moved & was_feasible & (jnp.abs(promised) <= BLIND * noise)
     negligible = blind & (jnp.abs(promised) <= noise) & (search.length > 0.5)
+    negligible |= (
+        moved & trial.restoring & (promised <= CREEPING * trial.squared_residual(state.merit))
+    )
     return Decision(accepted, moved, negligible, blind, wild, correct, filter)
 
 

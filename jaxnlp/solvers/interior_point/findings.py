@@ -77,9 +77,13 @@ def status(trial: Trial, state: State, decision: Decision, minimum: Array, after
     far = (jnp.max(trial.lengths) > horizon) | (objective < UNBOUNDED_VALUE)
     falling = decision.moved & (objective < state.merit.objective) & ~assessment.optimal
 
+    # A violation that rounding can explain says nothing of the constraints.
+    violated = jnp.where(
+        after.merit.residual > trial.residual_noise, Status.INFEASIBLE, Status.STALLED
+    )
     near_least_violation = trial.restoring & ~assessment.feasible & (state.error < 1e-3)
-    given_up = jnp.where(near_least_violation, Status.INFEASIBLE, Status.STALLED)
+    given_up = jnp.where(near_least_violation, violated, Status.STALLED)
     result = jnp.where(after.setbacks.stalls >= MOST_STALLS, given_up, RUNNING)
     result = jnp.where(feasible & far & falling, Status.UNBOUNDED, result)
-    found = jnp.where(assessment.optimal, Status.CONVERGED, Status.INFEASIBLE)
+    found = jnp.where(assessment.optimal, Status.CONVERGED, violated)
     return jnp.where(minimum, found, result)

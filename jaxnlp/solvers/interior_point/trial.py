@@ -142,7 +142,11 @@ class Trial:
         """The scaled error in the optimality conditions of the barrier problem for μ."""
         return jnp.maximum(self._error, self.off_centre(mu) / self._dual_unit)
 
+    def squared_residual(self, merit: Merit) -> Array:
+        """Restoration's objective."""
+        return self.unit * merit.residual**2 / (2 * self.restoration.entry)
+
     def barrier_objective(self, merit: Merit) -> Array:
         """φ, of this point or another, for the objective and the μ in force."""
-        violation = self.unit * merit.residual**2 / (2 * self.restoration.entry)
-        return jnp.where(self.restoring, violation, merit.objective) + self.mu * merit.barrier
+        objective = jnp.where(self.restoring, self.squared_residual(merit), merit.objective)
+        return objective + self.mu * merit.barrier
