@@ -16,6 +16,7 @@ import numpy as np
 import optax
 
 import jaxnlp
+from benchmarks.collection import worst_violation
 from benchmarks.timing import best_of, describe_machine, format_cell, pin, print_table
 from jaxnlp import Solver, Status, problems
 
@@ -60,14 +61,8 @@ class Result(NamedTuple):
 
 def error_at(entry: problems.Entry, x: np.ndarray) -> float:
     """Judge a point by the problem's own functions and its listed optimum."""
-    problem = entry.problem
-
-    def misses(x: jax.Array) -> list[jax.Array]:
-        eq = [] if problem.eq is None else [abs(problem.eq(x))]
-        ineq = [] if problem.ineq is None else [-problem.ineq(x)]
-        return [abs(problem.objective(x) - entry.optimum), *eq, *ineq]
-
-    return float(np.max(np.hstack(jax.jit(misses)(x))))
+    miss = abs(float(entry.problem.objective(x)) - entry.optimum)
+    return float(np.maximum(miss, worst_violation(entry, x)))
 
 
 @cache

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import jaxnlp
+from benchmarks.collection import outcome
 from benchmarks.timing import describe_machine, print_table
-from jaxnlp import AcceleratedMultiplier, FlatProblem, Iterate, Status, problems
+from jaxnlp import AcceleratedMultiplier, FlatProblem, Iterate, problems
 from jaxnlp.solvers.accelerated_multiplier.cycle import Phase
 
-TOLERANCE = 1e-6
 HIS_EVALUATIONS = "accelerated_multiplier"
 HIS_SUBPROBLEMS = "accelerated_multiplier_unconstrained_subproblems"
 # From his footnotes and printed solutions: he ends 12.16 and 12.27 0.6% and 0.003% off.
@@ -69,26 +68,11 @@ def solvers_for(entry: problems.Entry) -> dict[str, AcceleratedMultiplier]:
     }
 
 
-def outcome_at(entry: problems.Entry, x: np.ndarray) -> str:
-    """Judge a claim of success by the problem's own functions and its listed optima."""
-    problem = entry.problem
-    misses = [problem.lower - x, x - problem.upper]
-    misses += [] if problem.eq is None else [np.abs(problem.eq(x))]
-    misses += [] if problem.ineq is None else [-problem.ineq(x)]
-    if entry.optimum is not None and np.max(np.hstack(misses)) <= TOLERANCE:
-        value = float(problem.objective(x))
-        for listed in (entry.optimum, *entry.local_optima):
-            if abs(value - listed) <= TOLERANCE * max(1, abs(listed)):
-                return "optimum" if listed == entry.optimum else "local"
-    return "false success"
-
-
 def run(entry: problems.Entry, solver: AcceleratedMultiplier) -> Result:
     """Solve from the paper's start."""
     solution = jaxnlp.solve(entry.problem, entry.x0, solver=solver)
-    status = Status(int(solution.status)).name.lower().replace("_", " ")
-    outcome = outcome_at(entry, np.asarray(solution.x)) if solution.success else status
-    return Result(outcome, int(solution.stats.evaluations), int(solution.stats.iterations))
+    iterations, evaluations = map(int, solution.stats)
+    return Result(outcome(entry, solution), evaluations, iterations)
 
 
 def summarise(results: Sequence[Result]) -> dict[str, Any]:

@@ -1,0 +1,131 @@
+"""The default solver's safeguards, each on a problem that needs it."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import models
+from jaxnlp import InteriorPoint, Problem, Status, solve
+
+# name: (problem, start, the magnitudes of the solution)
+HARD = {
+    "a maximum at a symmetric start": (Problem(lambda x: jnp.sum((x**2 - 1) ** 2)), [0, 0], [1, 1]),
+    "a saddle along the constraint": (
+        Problem(lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: x @ x - 1),
+        [0, 1],
+        [1, 0],
+    ),
+    "a constraint with no slope at the start": (
+        Problem(lambda x: jnp.sum((x * np.array([1, 2])) ** 2), ineq=lambda x: x @ x - 1),
+        [0, 0],
+        [1, 0],
+    ),
+    "Wächter and Biegler's (2000) jam": (
+        Problem(
+            lambda x: x[0],
+            eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
+            lower=[-np.inf, 0, 0],
+        ),
+        [-2, 3, 1],
+        [1, 0, 0.5],
+    ),
+    "inequalities with no interior": (
+        Problem(lambda x: x @ x, ineq=lambda x: np.array([1, -1]) * (x[0] + 2 * x[1] - 5)),
+        [3, -4],
+        [1, 2],
+    ),
+    "a norm at zero": (
+        Problem(lambda x: jnp.sum((x - 3) ** 2), ineq=lambda x: 2**0.5 - jnp.linalg.norm(x)),
+        [0, 0],
+        [1, 1],
+    ),
+    "variables twelve orders apart": (
+        Problem(
+            lambda x: (x[0] / 1e6 - 2) ** 2 + (x[1] * 1e6 - 2) ** 2,
+            ineq=lambda x: 2 - x[0] / 1e6 - x[1] * 1e6,
+        ),
+        [1e5, 0],
+        [1e6, 1e-6],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_problem_is_solved(name):
+    problem, start, expected = HARD[name]
+    solution = solve(problem, np.array(start, float))
+    assert solution.success and solution.stats.iterations < 60
+    assert_allclose(np.abs(solution.x), expected, rtol=1e-6, atol=1e-7)
+
+
+def test_a_curved_constraint_does_not_slow_the_last_steps():
+    # Maratos's example: the full Newton step raises both the objective and the violation.
+    problem = Problem(lambda x: 2 * (x @ x - 1) - x[0], eq=lambda x: x @ x - 1)
+    solution = solve(problem, np.array([np.cos(0.3), np.sin(0.3)]))
+    assert solution.success and solution.stats.iterations <= 6
+    assert_allclose([*solution.x, solution.multipliers.eq], [1, 0, 1.5], atol=1e-7)
+
+
+def test_a_minimum_without_multipliers_is_found_but_not_called_a_success():
+    problem = Problem(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, ineq=lambda x: (1 - x[0]) ** 3 - x[1], lower=0
+    )
+    solution = solve(problem, np.array([-2.0, -2.0]))
+    assert solution.status == Status.STALLED
+    assert_allclose(solution.x, [1, 0], atol=5e-3)
+
+
+def test_a_margin_whose_square_overflows_is_harmless():
+    problem = Problem(lambda x: jnp.sum((x - 2) ** 2), ineq=lambda x: [1e30 - x[0], 1 - x[1]])
+    solution = solve(problem, np.zeros(2, "float32"))
+    assert solution.success
+    assert_allclose(solution.x, [2, 1], atol=1e-4)
+
+
+def test_a_local_minimum_of_the_violation_is_recognised_soon():
+    # The arm cannot fold round these discs: the steps jam, and the violation has a flat valley.
+    workload = models.arm()
+    params = np.array(
+        [[3.64492152, 2.30962311, 3.98336944, 0.83837998], [3.206, 2.1674, 3.8596, 0.8907]]
+    )
+    for p in params:
+        solution = solve(workload.problem, workload.start(p), p)
+        assert solution.status in (Status.INFEASIBLE, Status.CONVERGED)
+        assert solution.stats.evaluations < 100
+
+
+def test_a_spent_budget_returns_the_best_point():
+    problem = Problem(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    solution = solve(
+        problem, np.array([-1.2, 1]), solver=InteriorPoint(max_iterations=5), history=True
+    )
+    assert solution.status == Status.MAX_ITERATIONS and solution.stats.iterations == 5
+    assert solution.value == np.min(solution.history.value) < 24.2
+
+
+def test_maximising_negates_the_objective_in_the_multipliers_alone():
+    problem = Problem(lambda x, p: x[0] * x[1], eq=lambda x, p: x.sum() - p, maximize=True)
+    both = jax.value_and_grad(
+        lambda p: ((s := solve(problem, np.ones(2), p)).value, s), has_aux=True
+    )
+    (value, solution), slope = jax.jit(both)(6.0)
+    assert_allclose([value, slope, solution.multipliers.eq], [9, 3, -3], atol=1e-7)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+def test_equalities_alone_compile_on_a_single_core():
+    program = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy, jaxnlp
+problem = jaxnlp.Problem(lambda x, p: x @ x, eq=lambda x, p: x.sum() - p)
+slope = jax.jit(jax.grad(lambda p: jaxnlp.solve(problem, numpy.ones(2), p).x[0]))(1.0)
+assert abs(slope - 0.5) < 1e-5
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
