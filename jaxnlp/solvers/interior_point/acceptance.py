@@ -16,10 +16,12 @@ from jaxnlp.solvers.interior_point.trial import Trial
 ARMIJO = 1e-4
 NEARLY_FEASIBLE = 1e-4  # below this residual, a descent step must lower the objective
 CEILING = 1e4  # times the first residual: the largest that is ever accepted
+SOARING = 1e5  # no gain in feasibility is worth multiplying φ by this in one step
 SHORTEST = 1e-4  # the length at which a search is given up
 MOST_CORRECTIONS = 2
 WILD = 100  # times what the model foresaw
 BLIND = 100  # times the rounding of φ
+STRIDE = 1e-2  # the share of φ whose gain makes up for a stall
 CREEPING = 1e-4  # a restoration that gains this share of θ² a step would never end
 
 
@@ -31,6 +33,7 @@ class Decision(NamedTuple):
         moved: it is accepted and new, so that it counts as an iteration.
         negligible: the step promised less than rounding lets one see, or than restoration needs.
         blind: it promised so little that φ hardly guided the search.
+        strode: it clearly lowered the objective, at feasible points.
         wild: the trial is so bad that the model says nothing of it.
         correct: it is rejected, and a second-order correction may save it.
     """
@@ -39,6 +42,7 @@ class Decision(NamedTuple):
     moved: Array
     negligible: Array
     blind: Array
+    strode: Array
     wild: Array
     correct: Array
     filter: Filter
@@ -61,7 +65,8 @@ def decide(trial: Trial, state: State) -> Decision:
     )
     entry = ((1 - MARGIN) * old_theta, old - MARGIN * unit * old_theta)
     improves = (theta - theta_noise <= entry[0]) | (new <= entry[1] + noise)
-    admitted = state.filter.admits(theta - theta_noise, new - noise)
+    soars = new - old > SOARING * (jnp.abs(old) + 10 * unit)
+    admitted = state.filter.admits(theta - theta_noise, new - noise) & ~soars
     passes = admitted & jnp.where(must_descend, descends, improves)
     # Close to a solution, the error of the optimality conditions sees progress that φ cannot.
     converging = (
@@ -79,7 +84,7 @@ def decide(trial: Trial, state: State) -> Decision:
     filter = select(trial.first, Filter.empty(CEILING * jnp.maximum(theta, 1)), filter)
 
     astray = ~trial.finite | (theta > WILD * (old_theta + 1))
-    wild = astray | ((theta > old_theta) & (new - old > WILD * jnp.abs(promised)))
+    wild = astray | soars | ((theta > old_theta) & (new - old > WILD * jnp.abs(promised)))
     helped = jnp.where(
         search.corrections == 0, search.backtracks == 0, theta < search.uncorrected / 4
     )
@@ -87,11 +92,12 @@ def decide(trial: Trial, state: State) -> Decision:
     correct &= helped & (search.corrections < MOST_CORRECTIONS)
     was_feasible = old_theta <= theta_noise + trial.problem.tol
     blind = moved & was_feasible & (jnp.abs(promised) <= BLIND * noise)
+    strode = moved & was_feasible & ~blind & (new < old - STRIDE * (jnp.abs(old) + STRIDE * unit))
     negligible = blind & (jnp.abs(promised) <= noise) & (search.length > 0.5)
     negligible |= (
         moved & trial.restoring & (promised <= CREEPING * trial.squared_residual(state.merit))
     )
-    return Decision(accepted, moved, negligible, blind, wild, correct, filter)
+    return Decision(accepted, moved, negligible, blind, strode, wild, correct, filter)
 
 
 def bent(search: Search, trial: Trial, correction: Variables, length: Array) -> Search:

@@ -74,7 +74,8 @@ def status(trial: Trial, state: State, decision: Decision, minimum: Array, after
     # Far out, a constraint can only hold relative to the size of its terms.
     feasible = jnp.all(trial.values.violations <= trial.problem.tol * (1 + trial.row_sizes))
     horizon = -UNBOUNDED_VALUE if trial.problem.dtype == jnp.float64 else 1e10
-    far = (jnp.max(trial.lengths) > horizon) | (objective < UNBOUNDED_VALUE)
+    # A positive objective, such as a sum of squares, may go far out and still have a floor.
+    far = ((jnp.max(trial.lengths) > horizon) & (objective < 0)) | (objective < UNBOUNDED_VALUE)
     falling = decision.moved & (objective < state.merit.objective) & ~assessment.optimal
 
     # A violation that rounding can explain says nothing of the constraints.

@@ -44,7 +44,7 @@ class Regularisation(NamedTuple):
         raised = jnp.maximum(2 * self.damping, shortening * self.curvature)
         eased = jnp.where(backtracks == 0, self.damping / DAMPING_STEP, self.damping)
         damping = jnp.where(backtracks >= BACKTRACKS, raised, eased)
-        heavy = DAMPING_STEP * jnp.maximum(raised, self.curvature)
+        heavy = DAMPING_STEP**2 * jnp.maximum(raised, self.curvature)
         return self._replace(damping=jnp.where(wandering, heavy, damping))
 
     def after_factor(self, positive: Array, enough: Array) -> "Regularisation":

@@ -61,7 +61,7 @@ def step(problem: FlatProblem, state: State) -> State:
     after = select(accepted, arrived, state._replace(search=retried))
 
     stuck = ~accepted & acceptance.is_exhausted(retried, trial.lengths)
-    stuck = stored(stuck | (after.regularisation.shift > HOPELESS_SHIFT))
+    stuck = stored(stuck | ~(after.regularisation.shift <= HOPELESS_SHIFT))
     after = recover(trial, after, decision.moved, stuck, accepted & inconsistent, least_mu)
     status = findings.status(trial, state, decision, accepted & found.minimum, after)
 
@@ -136,8 +136,9 @@ def _set_out(
     setbacks = Setbacks(
         short_steps=jnp.where(decision.moved & ~short, 0, counts.short_steps + shortness),
         lingering=jnp.where(new_problem, 0, counts.lingering + decision.moved),
-        inflated=jnp.where(inflated, counts.inflated + (positive & (used.shift > 0)), 0),
-        stalls=counts.stalls + (decision.negligible & ~progressed),
+        inflated=jnp.where(inflated, counts.inflated + (~refactor & (used.shift > 0)), 0),
+        stalls=jnp.maximum(counts.stalls - decision.strode, 0)
+        + (decision.negligible & ~progressed),
         escapes=counts.escapes + escape,
         at_saddle=(counts.at_saddle | found.saddle) & ~escape,
     )
