@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import models
-from jaxnlp import InteriorPoint, Problem, Status, solve
+from jaxnlp import InteriorPoint, Problem, Status, problems, solve
 
 # name: (problem, start, the magnitudes of the solution)
 HARD = {
@@ -44,6 +44,13 @@ HARD = {
         Problem(lambda x: jnp.sum((x - 3) ** 2), ineq=lambda x: 2**0.5 - jnp.linalg.norm(x)),
         [0, 0],
         [1, 1],
+    ),
+    "a start far out on a bell": (
+        Problem(
+            lambda x: -jnp.exp(-jnp.sum((x - 1) ** 2)), eq=lambda x: x[0] - 2 * x[1], lower=-20
+        ),
+        [12, 6],
+        [1.2, 0.6],
     ),
     "variables twelve orders apart": (
         Problem(
@@ -79,6 +86,13 @@ def test_a_minimum_without_multipliers_is_found_but_not_called_a_success():
     solution = solve(problem, np.array([-2.0, -2.0]))
     assert solution.status == Status.STALLED
     assert_allclose(solution.x, [1, 0], atol=5e-3)
+
+
+def test_a_sum_of_squares_is_never_unbounded():
+    entry = problems.get("asaadi_u5")
+    starts = np.random.default_rng(0).uniform([-10, -180, -9], [10, 0, 11], (32, 3))
+    solutions = jax.vmap(lambda x: solve(entry.problem, x))(starts)
+    assert solutions.success.all()
 
 
 def test_a_margin_whose_square_overflows_is_harmless():

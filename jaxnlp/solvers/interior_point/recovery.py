@@ -9,6 +9,7 @@ from jaxnlp.solvers.interior_point.acceptance import NEARLY_FEASIBLE
 from jaxnlp.solvers.interior_point.centring import MU_DECREASE
 from jaxnlp.solvers.interior_point.filter import Filter
 from jaxnlp.solvers.interior_point.regularisation import FLAT, Regularisation
+from jaxnlp.solvers.interior_point.start import FIRST_MU
 from jaxnlp.solvers.interior_point.state import Restoration, State
 from jaxnlp.solvers.interior_point.trial import Trial
 
@@ -16,6 +17,7 @@ RESTORED = 0.5  # the share of its first residual at which restoration ends
 RESTORATION_MU = 1e-2  # times that residual
 MOST_SHORT_STEPS = 8
 MOST_INFLATED = 5  # then the multipliers are reset
+OUTGROWN = 1e4
 HEAVY = 1e6  # a search that fails with this much damping is tried again with none
 
 
@@ -31,10 +33,15 @@ def recover(
     leave = trial.restoring & moved & (feasible | (theta <= RESTORED * state.restoration.entry))
     switch, stall = enter | leave, stuck & ~enter
     deflate = (state.setbacks.inflated >= MOST_INFLATED) & ~trial.restoring & ~stall
+    # An objective that was scaled up for a flat start begins again once it has come to life.
+    unit = jnp.minimum(trial.unit_here, 1)
+    outgrown = moved & ~trial.restoring & ~enter & (unit > OUTGROWN * trial.unit)
+    deflate |= outgrown
 
     lowered = jnp.maximum(jnp.minimum(least_mu, state.mu), MU_DECREASE * state.mu)
     mu = jnp.where(leave, state.restoration.mu, jnp.where(stall, lowered, state.mu))
     mu = jnp.where(enter, RESTORATION_MU * trial.unit * jnp.minimum(theta, 1), mu)
+    mu = jnp.where(outgrown, FIRST_MU * unit, mu)
     centred = state.point._replace(
         y=jnp.zeros_like(state.point.y), duals=trial.barrier.central_duals(state.point, mu)
     )
@@ -48,6 +55,7 @@ def recover(
     afresh = state._replace(
         point=select(switch | deflate, centred, state.point),
         mu=mu,
+        scales=state.scales._replace(unit=jnp.where(outgrown, unit, state.scales.unit)),
         search=state.search.staying(),
         filter=Filter.empty(jnp.where(leave, jnp.maximum(lower, 2 * theta), ceiling)),
         regularisation=Regularisation.none(jnp.zeros_like(mu))._replace(damping=damping),

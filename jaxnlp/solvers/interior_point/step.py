@@ -51,7 +51,9 @@ def step(problem: FlatProblem, state: State) -> State:
     iterate = findings.describe(trial, state, decision.moved)
     assert iterate.assessment is not None and iterate.evaluations is not None
     found = findings.examine(trial, state, iterate.assessment, used, newton.positive)
-    arrived = state._replace(point=point, merit=trial.merit, mu=mu, iterate=iterate)
+    arrived = state._replace(
+        point=point, merit=trial.merit, mu=mu, iterate=iterate, scales=trial.scales
+    )
     arrived, inconsistent = _set_out(trial, arrived, decision, used, newton, lengths, found)
     retried = select(
         decision.correct & newton.positive,
@@ -75,8 +77,7 @@ def step(problem: FlatProblem, state: State) -> State:
         status=jnp.where(broken, Status.NOT_FINITE, status),
         evaluations=iterate.evaluations + (state.search.phase != Phase.REFRESH),
     )
-    scales = select(accepted | trial.first, trial.scales, state.scales)
-    after = after._replace(iterate=iterate, scales=scales, reference=trial.reference)
+    after = after._replace(iterate=iterate, reference=trial.reference)
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
 
 

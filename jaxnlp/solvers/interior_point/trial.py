@@ -23,6 +23,7 @@ class Trial:
     Attributes:
         evaluated: the linearisation as the user's functions gave it.
         linear: the same, without the columns of fixed variables.
+        unit_here: the objective's unit, had the solve started here.
         lengths: the size of each variable.
         metric: the curvature that is ordinary for each variable.
         gradient: of the objective in force: zero during restoration.
@@ -87,6 +88,7 @@ class Trial:
         kept = state.scales._replace(unit=jnp.where(searching, flatter, state.scales.unit))
         self.scales = select(self.first, measured, kept)
         self.unit, rows = self.scales
+        self.unit_here = measured.unit
         self.metric = self.unit / self.lengths**2
         self.softness = self.restoration.entry / (self.unit * rows**2)
 
