@@ -40,6 +40,16 @@ HARD = {
         [3, -4],
         [1, 2],
     ),
+    "an equality that forces variables on to their bounds": (
+        Problem(lambda x: jnp.sum((x - 1) ** 2), eq=lambda x: jnp.sum(x[1:]), lower=0),
+        [3] * 12,
+        [1] + [0] * 11,
+    ),
+    "a complementarity constraint": (
+        Problem(lambda x: (x[0] - 2) ** 2 + (x[1] - 1) ** 2, eq=lambda x: x[0] * x[1], lower=0),
+        [2, 1],
+        [2, 0],
+    ),
     "a norm at zero": (
         Problem(lambda x: jnp.sum((x - 3) ** 2), ineq=lambda x: 2**0.5 - jnp.linalg.norm(x)),
         [0, 0],

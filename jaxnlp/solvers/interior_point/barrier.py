@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.core.algebra import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.linalg.dense import joined, max_norm
@@ -140,13 +139,12 @@ class Barrier:
         num_eq = self.problem.num_eq
         return joined(constraints[:num_eq], constraints[num_eq:] - point.slack)
 
-    def merit(self, point: Variables, linear: Linearization, scales: Scales) -> Merit:
+    def merit(self, point: Variables, objective: Array, residual: Array) -> Merit:
         slack, *gaps = self.gaps(point)
         barrier = -jnp.sum(jnp.log(slack))
         for side, gap in zip(self.sides, gaps, strict=True):
             barrier += jnp.sum(side.pull * gap - jnp.log(gap))
-        scaled = scales.rows * self.residuals(point, linear.constraints)
-        return Merit(linear.objective, barrier, jnp.sqrt(jnp.sum(scaled**2)))
+        return Merit(objective, barrier, residual)
 
     def bound_gradient(self, point: Variables) -> Array:
         """The gradient in x of the bounds' part of `Merit.barrier`."""

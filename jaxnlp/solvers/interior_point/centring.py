@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core import kkt
+from jaxnlp.linalg.dense import max_norm
 from jaxnlp.solvers.interior_point.acceptance import Decision
 from jaxnlp.solvers.interior_point.state import State
 from jaxnlp.solvers.interior_point.trial import Trial
@@ -13,13 +14,32 @@ SOLVED = 10.0  # times μ: the error at which a barrier problem counts as solved
 DECREMENT = 0.1  # times μ: or the fall in φ that a step promises
 LINGER = 10  # or the number of steps spent on it, if the residual θ is below the next
 LINGER_RESIDUAL = 1e-2
+STRAINED = 30.0  # the scaled multiplier beyond which the constraints give
+GIVE = 1e-2  # times μ
 ROUNDS = 3  # how many times one pass may lower μ
 
 
-def least_mu(trial: Trial) -> Array:
+def least_mu(trial: Trial, state: State) -> Array:
     """A μ at which complementarity passes the success check with room to spare."""
     passing = kkt.gap_tolerance(trial.problem, trial.linear, trial.reference, trial.curvature)
+    # An inequality that uses its give is missed by that much, times its multiplier.
+    pressure = max_norm(
+        trial.point.duals[0] / jnp.maximum(trial.scales.rows[trial.problem.num_eq :], 1)
+    )
+    passing /= jnp.where(state.give > 0, jnp.maximum(GIVE * pressure / trial.unit, 1), 1)
     return jnp.minimum(passing, trial.problem.tol * trial.unit) / 10
+
+
+def next_give(trial: Trial, state: State, mu: Array) -> Array:
+    """The residual that the constraints may keep: none, until the multipliers grow large.
+
+    Constraints that force a variable on to its bound leave the barrier no interior, and drive the
+    multipliers to infinity. A residual that falls only as fast as μ keeps them bounded (Haeser,
+    Hinder and Ye, 2021).
+    """
+    needed = (state.give > 0) | (trial.largest_multiplier > STRAINED * trial.unit)
+    has_barrier = trial.problem.num_ineq > 0 or bool(trial.barrier.sides)
+    return jnp.where(needed & ~trial.restoring & has_barrier, GIVE * mu / trial.unit, 0)
 
 
 def next_mu(trial: Trial, state: State, decision: Decision, least: Array) -> Array:

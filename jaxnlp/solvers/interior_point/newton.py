@@ -48,6 +48,8 @@ def newton_step(
     trial: Trial,
     point: Variables,
     mu: Array,
+    residuals: Array,
+    theta: Array,
     regularisation: Regularisation,
     correct: Array,
     escape: Array,
@@ -60,7 +62,7 @@ def newton_step(
     """
     barrier, linear, hessian = trial.barrier, trial.linear, trial.hessian
     unit, rows = trial.scales
-    num_eq, theta = trial.problem.num_eq, trial.merit.residual
+    num_eq = trial.problem.num_eq
     gaps, y, z = barrier.gaps(point), point.row_multipliers, point.duals[0]
 
     row_sums = magnitudes(hessian).dot(trial.lengths) / trial.lengths
@@ -85,7 +87,6 @@ def newton_step(
     )
 
     gradient = trial.gradient + mu * barrier.bound_gradient(point)
-    residuals = barrier.residuals(point, linear.constraints)
     probe = kkt.probe_vector(point.x.size, point.x.dtype) / trial.lengths
     descent = linear.jacobian.transpose_dot(y) - gradient
     force = jnp.where(correct, 0, jnp.where(escape, probe, descent))

@@ -45,6 +45,7 @@ def first_state(problem: FlatProblem, x0: Array, multipliers: Multipliers | None
         merit=Merit(unknown, zero, zero),
         error=unknown,
         mu=one,
+        give=zero,
         search=Search.along(none + Phase.START, still, zero, zero, zero),
         filter=Filter.empty(unknown),
         regularisation=Regularisation.none(zero),

@@ -90,12 +90,18 @@ class Setbacks(NamedTuple):
 
 
 class State(NamedTuple):
-    """The accepted point and the search from it. `warm` is () after a warm start, else None."""
+    """The accepted point and the search from it.
+
+    Attributes:
+        give: the scaled residual that a constraint may keep; see `centring.next_give`.
+        warm: () after a warm start, else None.
+    """
 
     point: Variables
     merit: Merit
     error: Array
     mu: Array
+    give: Array
     search: Search
     filter: Filter
     regularisation: Regularisation

@@ -40,11 +40,15 @@ def step(problem: FlatProblem, state: State) -> State:
     trial = Trial(Barrier(problem), state)
     decision = acceptance.decide(trial, state)
     accepted = decision.accepted
-    least_mu = centring.least_mu(trial)
+    least_mu = centring.least_mu(trial, state)
     mu = centring.next_mu(trial, state, decision, least_mu)
     point = select(trial.restoring, trial.settled(trial.point, mu), trial.point)
     used = select(decision.moved, _damped(trial, state, decision), state.regularisation)
-    newton = newton_step(trial, point, mu, used, decision.correct, state.setbacks.at_saddle)
+    give = jnp.where(accepted, centring.next_give(trial, state, mu), state.give)
+    residuals, theta = trial.excess(point, give)
+    newton = newton_step(
+        trial, point, mu, residuals, theta, used, decision.correct, state.setbacks.at_saddle
+    )
     fraction = jnp.clip(1 - mu / trial.unit, TO_BOUNDARY, 1 - 100 * trial.barrier.eps)
     lengths = trial.barrier.longest_steps(point, newton.step, fraction)
 
@@ -52,7 +56,14 @@ def step(problem: FlatProblem, state: State) -> State:
     assert iterate.assessment is not None and iterate.evaluations is not None
     found = findings.examine(trial, state, iterate.assessment, used, newton.positive)
     arrived = state._replace(
-        point=point, merit=trial.merit, mu=mu, iterate=iterate, scales=trial.scales
+        point=point,
+        merit=trial.merit._replace(
+            residual=jnp.where(trial.restoring, trial.merit.residual, theta)
+        ),
+        mu=mu,
+        give=give,
+        iterate=iterate,
+        scales=trial.scales,
     )
     arrived, inconsistent = _set_out(trial, arrived, decision, used, newton, lengths, found)
     retried = select(

@@ -40,7 +40,7 @@ class Trial:
         self._evaluate(point)
         self._scale(state)
         self._complete(point, state)
-        self._measure(point.row_multipliers)
+        self._measure(point.row_multipliers, jnp.where(self.restoring, 0, state.give))
 
     def _reach(self, state: State) -> Variables:
         search = state.search
@@ -111,11 +111,20 @@ class Trial:
         y = -self.values.eq / self.softness[:num_eq]
         return point._replace(slack=slack, y=y, duals=(mu / slack, *point.duals[1:]))
 
-    def _measure(self, evaluated_with: Array) -> None:
+    def excess(self, point: Variables, give: Array) -> tuple[Array, Array]:
+        """The residuals of the constraints beyond their give, and θ, their scaled norm."""
+        rows, residuals = self.scales.rows, self.barrier.residuals(point, self.linear.constraints)
+        room = give / jnp.maximum(rows, 1) + jnp.where(
+            give > 0, 2 * self.barrier.eps * self.row_sizes, 0
+        )
+        residuals -= jnp.clip(residuals, -room, room)
+        return residuals, jnp.sqrt(jnp.sum((rows * residuals) ** 2))
+
+    def _measure(self, evaluated_with: Array, give: Array) -> None:
         barrier, point, linear, (unit, rows) = self.barrier, self.point, self.linear, self.scales
         y, bound_force = point.row_multipliers, barrier.bound_force(point)
-        self.merit = barrier.merit(point, linear, self.scales)
-        self.residuals = barrier.residuals(point, linear.constraints)
+        residuals, theta = self.excess(point, give)
+        self.merit = barrier.merit(point, linear.objective, theta)
         self.pull = linear.jacobian.transpose_dot(y)
         self.imbalance = self.gradient - self.pull - bound_force
         self.values_finite = jnp.isfinite(linear.objective + jnp.sum(linear.constraints))
@@ -129,7 +138,7 @@ class Trial:
         self._dual_unit = jnp.maximum(unit, largest / LARGE_MULTIPLIER)
         self._error = jnp.maximum(
             max_norm(self.imbalance) / self._dual_unit,
-            jnp.where(self.restoring, 0, max_norm(rows * self.residuals)),
+            jnp.where(self.restoring, 0, max_norm(rows * residuals)),
         )
         self._products = barrier.product_range(point)
         rounding = 4 * barrier.eps * jnp.sum(rows * self.row_sizes)
