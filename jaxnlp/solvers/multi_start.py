@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
+from jaxnlp.linalg.dense import joined
 from jaxnlp.solvers.global_search import (
     GlobalSearch,
     Record,
@@ -18,6 +19,8 @@ from jaxnlp.solvers.global_search import (
 )
 from jaxnlp.solvers.options import check_choice, check_integer
 from jaxnlp.solvers.sampling import Region, even_fractions
+
+DRAWS = 16  # for each start
 
 # Lengths, with each variable measured in widths of the region.
 SHORTEST_ESCAPE = 0.02
@@ -39,7 +42,7 @@ class MultiStartState(NamedTuple):
     record: Record
     paths: Paths
     widths: Array
-    warm: Multipliers | None
+    warm: Multipliers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,16 +79,19 @@ class MultiStart(GlobalSearch):
         self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None
     ) -> MultiStartState:
         record = first_record(problem, x0)
-        key, shape = self._round_key(record), (self.starts, problem.size)
+        key, shape = self._round_key(record), (DRAWS * self.starts, problem.size)
         if self.spread == "even":
             fractions = even_fractions(key, *shape, problem.dtype)
         else:
             fractions = jax.random.uniform(key, shape, problem.dtype)
         region = Region.around(problem, x0, self.radius)
-        starts = region.at(fractions).at[0].set(x0)
+        starts = _screened(problem, region.at(fractions).at[0].set(x0), self.starts)
+        record = record._replace(evaluations=record.evaluations + shape[0] - (self.starts + 1) // 2)
         tried = jnp.zeros((self.starts, min(self.restarts, problem.size), problem.size), x0.dtype)
         paths = Paths(starts, jnp.full_like(starts, jnp.inf), tried)
-        return MultiStartState(record, paths, region.width, multipliers)
+        # A cold barrier would pull every start to the middle of the feasible region.
+        warm = multipliers or problem.zero_multipliers()
+        return MultiStartState(record, paths, region.width, warm)
 
     def step(self, problem: FlatProblem, state: MultiStartState) -> MultiStartState:
         paths = state.paths
@@ -98,6 +104,20 @@ class MultiStart(GlobalSearch):
         return state._replace(
             record=record._replace(finished=record.rounds > self.restarts), paths=paths
         )
+
+
+def _screened(problem: FlatProblem, draws: Array, count: int) -> Array:
+    """Half the starts as they were drawn, and half from the draws nearest to being feasible."""
+    plain, others = jnp.split(draws, [(count + 1) // 2])
+
+    def miss(x: Array) -> Array:
+        values = problem.evaluate(x)
+        return jnp.where(
+            jnp.isfinite(values.objective + values.violation), values.violation, jnp.inf
+        )
+
+    nearest = jnp.argsort(lax.map(miss, others, batch_size=count), stable=True)
+    return joined(plain, others[nearest[: count // 2]])
 
 
 def _escape(problem: FlatProblem, widths: Array, path: Paths, x: Array, noise: Array) -> Paths:
