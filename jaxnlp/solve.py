@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import lax
 
 from jaxnlp.core import loop
@@ -73,6 +72,5 @@ def _solve(call: Any) -> Solution:
         outcome = differentiable(program, parameters, outcome, solver.traits().own_test)
         return program.solution(outcome, watched.history)
 
-    with jax.default_matmul_precision("highest"):
-        program = trace_unchecked(lambda: Program(statement, solver, x0, args))
-        return as_if_uniform(run, solver, x0, multipliers, program.parameters)
+    program = trace_unchecked(lambda: Program(statement, solver, x0, args))
+    return as_if_uniform(run, solver, x0, multipliers, program.parameters)

@@ -104,12 +104,11 @@ def _solve_batch(call: Any) -> Solution:
 
         return as_if_uniform(run, solver, members, program.parameters.captured)
 
-    with jax.default_matmul_precision("highest"):
-        if multipliers is not None:
-            layouts = trace(*Members.of((numbers, x0), axes).blank()).multiplier_layouts
-            axes += multiplier_axes(multipliers, layouts, settings.size)
-        members = Members.of((numbers, x0, multipliers), axes)
-        return over_devices(on_device, members, settings.mesh)
+    if multipliers is not None:
+        layouts = trace(*Members.of((numbers, x0), axes).blank()).multiplier_layouts
+        axes += multiplier_axes(multipliers, layouts, settings.size)
+    members = Members.of((numbers, x0, multipliers), axes)
+    return over_devices(on_device, members, settings.mesh)
 
 
 def _run(

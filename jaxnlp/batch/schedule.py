@@ -20,6 +20,8 @@ CPU_LIMITS = (256, 2**17)
 ACCELERATOR_LIMITS = (2**14, 2**26)
 # The largest dense problem that gains from having its lanes last.
 SMALL_PROBLEM = 24
+# Libraries build loops and checks on these that count on `jax.vmap` to leave a flag unbatched.
+NEED_VMAP = {"while", "pure_callback"}
 # The most numbers in the cotangents of the parameters, of which each lane holds a copy.
 COTANGENT_LIMIT = 2**24
 
@@ -37,7 +39,8 @@ class Schedule(NamedTuple):
             fitting = max(1, min(most, numbers // program.footprint))
             lanes = 1 << (fitting.bit_length() - 1)
         large = isinstance(program.algebra, DenseAlgebra) and program.variables.size > SMALL_PROBLEM
-        mapping = functools.partial(jax.vmap, in_axes=-1, out_axes=-1) if large else map_lanes
+        plain = large or program.primitives & NEED_VMAP
+        mapping = functools.partial(jax.vmap, in_axes=-1, out_axes=-1) if plain else map_lanes
         return cls(min(int(lanes), count), mapping)
 
     def for_derivatives(self, parameters: Any) -> "Schedule":

@@ -1,7 +1,8 @@
-"""Compiling a driver once for each skeleton of its inputs."""
+"""Compiling a driver, once for each skeleton of its inputs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -12,6 +13,27 @@ from jaxnlp.core.trees import Skeleton
 
 # XLA's plainer CPU code generator takes half the time, and is as good on small arrays.
 QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+NO_DERIVATIVE = ("do not support JVP", "to a custom_vjp function", "Reverse-mode differentiation")
+
+
+@contextmanager
+def solver_settings() -> Iterator[None]:
+    """What the solvers' code is traced under, whatever the user has set for their own."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            if any(symptom in str(error) for symptom in NO_DERIVATIVE):
+                error.add_note(
+                    "jaxnlp needs second derivatives of your functions, and JAX has none. With "
+                    "Diffrax, pass adjoint=diffrax.ForwardMode(). GeneralizedLagrangian and "
+                    "GridSearch solve without any derivative."
+                )
+            raise
 
 
 class Compiled:
@@ -19,7 +41,8 @@ class Compiled:
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         def call(skeleton: Skeleton, numbers: list[Any]) -> Any:
-            return function(skeleton.fill(numbers))
+            with solver_settings():
+                return function(skeleton.fill(numbers))
 
         call.__name__ = call.__qualname__ = function.__name__.strip("_")
         self._usual = jax.jit(call, static_argnums=0)

@@ -1,6 +1,6 @@
 """Tracing the user's functions once, into a flat problem with explicit parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +8,23 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
 
 from jaxnlp.core.algebra import Algebra, DenseAlgebra
 from jaxnlp.core.flat import FlatProblem, Values
 from jaxnlp.core.inputs import NO_ARGS, Statement, check_real, spread, traceable, working_dtype
 from jaxnlp.core.loop import Outcome
+from jaxnlp.core.one_mode import ONE_MODE_PRIMITIVES, in_both_modes
 from jaxnlp.core.solution import History, Multipliers, Solution
 from jaxnlp.core.solver import Solver, tolerance
 from jaxnlp.core.trees import Layout, Skeleton
+from jaxnlp.linalg.dense import joined
 
 # n (n + m) numbers: 400 MB a matrix in float64, and a solve holds several.
 DENSE_LIMIT = 50_000_000
+
+# From the captured values, x and the numbers of `args`, to a traced function's results.
+Evaluate = Callable[..., list[Any]]
 
 
 class Parameters(NamedTuple):
@@ -53,6 +58,8 @@ class Program:
 
         x = self.variables.flatten(x0, self.dtype)
         traced = jax.make_jaxpr(self._trace_values)(x, numbers)
+        equations = list(_equations(traced.jaxpr))
+        self.primitives = {equation.primitive.name for equation in equations}
         self._evaluate, in_functions = _hoist(traced)
         self._bounds, in_bounds = _hoist(jax.make_jaxpr(self._trace_bounds)(x, numbers))
         self.parameters = Parameters(numbers, (in_functions, in_bounds))
@@ -61,13 +68,21 @@ class Program:
         problem = self.bind(self.parameters)
         _check_honoured(solver, problem)
         self.algebra = solver.algebra(problem)
-        self.footprint = self.algebra.footprint(problem.size, problem.num_eq + problem.num_ineq)
+        rows = problem.num_eq + problem.num_ineq
+        # Supplying a mode forms the Hessians of all the rows at once.
+        affordable = (
+            isinstance(self.algebra, DenseAlgebra) and (1 + rows) * x.size**2 <= DENSE_LIMIT
+        )
+        if affordable and self.primitives & ONE_MODE_PRIMITIVES:
+            self._evaluate = self._in_both_modes(self._evaluate, x, (in_functions, numbers))
+        self.footprint = self.algebra.footprint(problem.size, rows)
         if not solver.traits().dense:
-            self.footprint = problem.size * (1 + problem.num_eq + problem.num_ineq)
+            self.footprint = problem.size * (1 + rows)
         elif isinstance(self.algebra, DenseAlgebra):
             check_dense_size(problem, type(solver).__name__)
         # A model of few variables may still make large arrays, once for each tangent.
-        self.footprint = max(self.footprint, _largest_array(traced.jaxpr) * min(problem.size, 8))
+        made = [getattr(var.aval, "size", 0) for equation in equations for var in equation.outvars]
+        self.footprint = max(self.footprint, max(made) * min(problem.size, 8))
 
     def bind(self, parameters: Parameters) -> FlatProblem:
         """The flat problem of one member."""
@@ -136,6 +151,22 @@ class Program:
             self.variables.unflatten(history.x), self.sign * history.value, history.residuals
         )
 
+    def _in_both_modes(self, evaluate: Evaluate, x: Array, others: Any) -> Evaluate:
+        leaves, treedef = jax.tree.flatten(others)
+
+        def stacked(x: Array, *leaves: Any) -> Array:
+            captured, numbers = treedef.unflatten(leaves)
+            objective, eq, ineq = evaluate(captured, x, numbers)
+            return joined(objective[None], eq, ineq)
+
+        function, end = in_both_modes(stacked, [x, *leaves]), 1 + self.equalities.size
+
+        def unstacked(captured: list[Any], x: Array, numbers: list[Any]) -> list[Any]:
+            values = function(x, *jax.tree.leaves((captured, numbers)))
+            return [values[0], values[1:end], values[end:]]
+
+        return unstacked
+
     def _call(self, name: str, leading: tuple[Any, ...], numbers: list[Any]) -> Any:
         function, args = getattr(self._statement, name), self._args.fill(numbers)
         try:
@@ -199,13 +230,14 @@ def check_dense_size(problem: FlatProblem, user: str) -> None:
         )
 
 
-def _largest_array(jaxpr: Jaxpr) -> int:
-    """The size of the largest value that a traced function makes."""
-    made = [getattr(var.aval, "size", 0) for equation in jaxpr.eqns for var in equation.outvars]
-    return max([0, *made, *map(_largest_array, subjaxprs(jaxpr))])
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Those of a traced function, and of all that it calls."""
+    yield from jaxpr.eqns
+    for called in subjaxprs(jaxpr):
+        yield from _equations(called)
 
 
-def _hoist(closed: ClosedJaxpr) -> tuple[Callable[..., Any], list[Any]]:
+def _hoist(closed: ClosedJaxpr) -> tuple[Evaluate, list[Any]]:
     """A traced function whose first argument is the traced values that it captured, and those."""
     jaxpr = closed.jaxpr
     fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]

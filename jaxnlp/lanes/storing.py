@@ -35,7 +35,7 @@ def stored(value: Array) -> Array:
 
 def _divided_by_one(value: Array) -> Array:
     """XLA drops barriers before it fuses, but never repeats a division. LLVM then drops this."""
-    one = lax.convert_element_type(value != 0, jnp.int32) | 1
+    one = lax.convert_element_type(value != jnp.zeros_like(value), jnp.int32) | 1
     if value.dtype == bool:
         return lax.div(lax.convert_element_type(value, jnp.int32), one) != 0
     return lax.div(value, lax.convert_element_type(one, value.dtype))

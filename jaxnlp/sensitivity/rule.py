@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxnlp.core.compiling import solver_settings
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.program import Parameters, Program
@@ -64,7 +65,7 @@ def differentiable(
 
         own = {i: leaves[i] for i in batched}
         dots = {i: dot for i, dot in moving.items() if i in batched}
-        with jax.default_matmul_precision("highest"):
+        with solver_settings():
             return answer, over_members(member)(own, dots, answer, success)
 
     attached.defjvp(rule, symbolic_zeros=True)
