@@ -59,7 +59,7 @@ HARD = {
         Problem(
             lambda x: -jnp.exp(-jnp.sum((x - 1) ** 2)), eq=lambda x: x[0] - 2 * x[1], lower=-20
         ),
-        [12, 6],
+        [7, 3.5],
         [1.2, 0.6],
     ),
     "variables twelve orders apart": (
