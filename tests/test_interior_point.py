@@ -50,6 +50,11 @@ HARD = {
         [2, 1],
         [2, 0],
     ),
+    "complementarity from a symmetric start": (
+        Problem(lambda x: jnp.sum((x - 1) ** 2), eq=lambda x: x[0] * x[1], lower=0),
+        [1, 1],
+        [1, 0],
+    ),
     "a norm at zero": (
         Problem(lambda x: jnp.sum((x - 3) ** 2), ineq=lambda x: 2**0.5 - jnp.linalg.norm(x)),
         [0, 0],
@@ -79,6 +84,47 @@ def test_a_hard_problem_is_solved(name):
     solution = solve(problem, np.array(start, float))
     assert solution.success and solution.stats.iterations < 60
     assert_allclose(np.abs(solution.x), expected, rtol=1e-6, atol=1e-7)
+
+
+def test_a_squared_equality_is_met_though_its_gradient_vanishes():
+    problem = Problem(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, eq=lambda x: (x.sum() - 3) ** 2)
+    solution = solve(problem, np.zeros(2))
+    assert solution.success and solution.stats.iterations < 40
+    assert_allclose(solution.x, [2, 1], atol=1e-5)
+
+
+def test_a_distant_optimum_is_not_reached_by_crawling_along_the_boundary():
+    # Klee and Minty's (1972) cube, whose maximum is its last right-hand side.
+    order = np.arange(10)
+    rows = np.tril(2.0 ** (order[:, None] - order + 1), -1) + np.eye(10)
+    problem = Problem(
+        lambda x, base: 2.0 ** order[::-1] @ x,
+        ineq=lambda x, base: base ** (order + 1) - rows @ x,
+        lower=0,
+        maximize=True,
+    )
+    for base in (4.0, 5.0, 10.0):
+        solution = solve(problem, np.zeros(10), base)
+        assert solution.success and solution.stats.iterations < 150
+        assert_allclose(solution.value, base**10, rtol=1e-8)
+
+
+def test_a_ray_along_equalities_is_unbounded_unless_a_distant_row_ends_it():
+    problem = Problem(
+        lambda x, p: p["cost"] @ x,
+        eq=lambda x, p: p["rows"] @ (x - 1),
+        ineq=lambda x, p: p["end"] - x.sum(),
+        lower=0,
+    )
+    generator = np.random.default_rng(0)
+    for _ in range(10):
+        ray = generator.uniform(0.1, 1, 8)
+        across = generator.normal(size=(4, 8))
+        across -= np.outer(across @ ray, ray) / (ray @ ray)
+        p = {"cost": across[0] - ray, "rows": across[1:]}
+        assert solve(problem, np.zeros(8), p | {"end": np.inf}).status == Status.UNBOUNDED
+        assert solve(problem, np.zeros(8), p | {"end": 1e15}).status != Status.UNBOUNDED
+        assert solve(problem, np.zeros(8), p | {"end": 1e7}).success
 
 
 def test_a_curved_constraint_does_not_slow_the_last_steps():

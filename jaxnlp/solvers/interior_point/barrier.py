@@ -16,7 +16,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.linalg.dense import joined, max_norm
 
 LARGEST_SLOPE = 100.0  # a steeper function is scaled down to this slope, a flat one up to 1
-ONE_SIDED_PULL = 1e-4  # times μ: keeps a lone barrier from driving its variable to infinity
+ONE_SIDED_PULL = 1e-4  # keeps a lone barrier from driving its variable to infinity
 DUAL_SPREAD = 1e10  # how far gap · dual may stray from μ
 
 
@@ -41,11 +41,16 @@ class Scales(NamedTuple):
 
 
 class Merit(NamedTuple):
-    """What the line search compares: f, -Σ log gap, and the scaled constraint residual θ."""
+    """What the line search compares: f, -Σ log gap, the lone bounds' pull, and the residual θ."""
 
     objective: Array
     barrier: Array
+    pull: Array
     residual: Array
+
+    def barrier_terms(self, mu: Array, unit: Array) -> Array:
+        """What φ adds to the objective. However large μ is, the pull stays slight."""
+        return mu * self.barrier + jnp.minimum(mu, unit) * self.pull
 
 
 class Side(NamedTuple):
@@ -101,6 +106,14 @@ class Barrier:
             x = jnp.maximum(x, nearest) if side.sign > 0 else jnp.minimum(x, nearest)
         return x
 
+    def clear_of_bounds(self, x: Array, room: Array) -> Array:
+        """Move x at least `room` from each bound, or a tenth of the way to the opposite one."""
+        room = jnp.fmin(room, (self.problem.upper - self.problem.lower) / 10)
+        for side in self.sides:
+            near = side.present & (side.sign * (x - side.bound) < room)
+            x = jnp.where(near, side.bound + side.sign * room, x)
+        return x
+
     def move(self, point: Variables, step: Variables, primal: Array, dual: Array) -> Variables:
         """The point after a step, with its own length for the duals."""
         return Variables(
@@ -124,6 +137,12 @@ class Barrier:
 
         return longest(self.gaps(point), self.gap_steps(step)), longest(point.duals, step.duals)
 
+    @property
+    def pairs(self) -> Array:
+        """How many gaps have a barrier, but at least one."""
+        count = sum(jnp.sum(present, dtype=self.problem.dtype) for present in self.present)
+        return jnp.maximum(count, 1)
+
     def central_duals(self, point: Variables, mu: Array) -> tuple[Array, ...]:
         """The duals on the central path, μ / gap."""
         pairs = zip(self.present, self.gaps(point), strict=True)
@@ -141,16 +160,18 @@ class Barrier:
 
     def merit(self, point: Variables, objective: Array, residual: Array) -> Merit:
         slack, *gaps = self.gaps(point)
-        barrier = -jnp.sum(jnp.log(slack))
+        barrier, pull = -jnp.sum(jnp.log(slack)), jnp.zeros_like(objective)
         for side, gap in zip(self.sides, gaps, strict=True):
-            barrier += jnp.sum(side.pull * gap - jnp.log(gap))
-        return Merit(objective, barrier, residual)
+            barrier -= jnp.sum(jnp.log(gap))
+            pull += jnp.sum(side.pull * gap)
+        return Merit(objective, barrier, pull, residual)
 
-    def bound_gradient(self, point: Variables) -> Array:
-        """The gradient in x of the bounds' part of `Merit.barrier`."""
+    def bound_gradient(self, point: Variables, mu: Array, unit: Array) -> Array:
+        """The gradient in x of the bounds' part of `Merit.barrier_terms`."""
         total = jnp.zeros_like(point.x)
         for side, gap in zip(self.sides, self.gaps(point)[1:], strict=True):
-            total += side.sign * jnp.where(side.present, side.pull - 1 / gap, 0)
+            slope = jnp.minimum(mu, unit) * side.pull - mu / gap
+            total += side.sign * jnp.where(side.present, slope, 0)
         return total
 
     def bound_force(self, point: Variables) -> Array:

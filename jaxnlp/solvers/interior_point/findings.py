@@ -17,6 +17,7 @@ from jaxnlp.solvers.interior_point.trial import Trial
 
 MOST_ESCAPES = 3
 MOST_STALLS = 12
+NEARLY_OUT = 0.65  # as a power of the horizon
 LEAST_VIOLATION = 100  # times the tolerance: the error at which the violation is stationary
 
 
@@ -67,15 +68,20 @@ def examine(
     return Findings(minimum, saddle, stationary & ~minimum & ~saddle)
 
 
-def status(trial: Trial, state: State, decision: Decision, minimum: Array, after: State) -> Array:
-    """The status to stop with, or `RUNNING`."""
+def status(
+    trial: Trial, state: State, decision: Decision, minimum: Array, clearance: Array, after: State
+) -> Array:
+    """The status to stop with, or `RUNNING`. No boundary ends the next step within `clearance`."""
     assert after.iterate.assessment is not None
     assessment, objective = after.iterate.assessment, trial.linear.objective
     # Far out, a constraint can only hold relative to the size of its terms.
     feasible = jnp.all(trial.values.violations <= trial.problem.tol * (1 + trial.row_sizes))
     horizon = -UNBOUNDED_VALUE if trial.problem.dtype == jnp.float64 else 1e10
+    # Short of the horizon, rounding already swamps the small variables, so the step has to tell.
+    extent = jnp.max(trial.lengths)
+    beyond = (extent > horizon) | ((extent > horizon**NEARLY_OUT) & (clearance > horizon))
     # A positive objective, such as a sum of squares, may go far out and still have a floor.
-    far = ((jnp.max(trial.lengths) > horizon) & (objective < 0)) | (objective < UNBOUNDED_VALUE)
+    far = (beyond & (objective < 0)) | (objective < UNBOUNDED_VALUE)
     falling = decision.moved & (objective < state.merit.objective) & ~assessment.optimal
 
     # A violation that rounding can explain says nothing of the constraints.

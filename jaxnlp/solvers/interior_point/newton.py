@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxnlp.core import kkt
 from jaxnlp.linalg.condensed import CondensedSystem
-from jaxnlp.linalg.dense import joined, magnitudes
+from jaxnlp.linalg.dense import joined, magnitudes, max_norm
 from jaxnlp.solvers.interior_point.barrier import Variables
 from jaxnlp.solvers.interior_point.regularisation import Regularisation
 from jaxnlp.solvers.interior_point.trial import Trial
@@ -86,7 +86,7 @@ def newton_step(
         regularisation.blur,
     )
 
-    gradient = trial.gradient + mu * barrier.bound_gradient(point)
+    gradient = trial.gradient + barrier.bound_gradient(point, mu, unit)
     probe = kkt.probe_vector(point.x.size, point.x.dtype) / trial.lengths
     descent = linear.jacobian.transpose_dot(y) - gradient
     force = jnp.where(correct, 0, jnp.where(escape, probe, descent))
@@ -108,7 +108,9 @@ def newton_step(
     change = barrier.residuals(step, linear.jacobian.dot(dx))
     slope -= jnp.where(trial.restoring, y @ change, 0)
     left = jnp.sqrt(jnp.sum((rows * (residuals + change)) ** 2))
-    unmet = (left - trial.residual_noise) / jnp.maximum(theta, trial.problem.tol)
+    # A step far longer than x itself meets the constraints only to its own rounding.
+    noise = trial.residual_noise * jnp.maximum(max_norm(dx / trial.lengths), 1)
+    unmet = (left - noise) / jnp.maximum(theta, trial.problem.tol)
     positive = system.positive & jnp.isfinite(slope + jnp.sum(dy))
     step = jax.tree.map(lambda part: jnp.where(positive, part, 0), step)
     return NewtonStep(step, positive, slope, unmet, enough)

@@ -16,6 +16,7 @@ from jaxnlp.solvers.interior_point.trial import Trial
 RESTORED = 0.5  # the share of its first residual at which restoration ends
 RESTORATION_MU = 1e-2  # times that residual
 MOST_SHORT_STEPS = 8
+INFLATED = 1e3  # a scaled multiplier beyond this may itself be why the inertia is wrong
 MOST_INFLATED = 5  # then the multipliers are reset
 OUTGROWN = 1e4
 HEAVY = 1e6  # a search that fails with this much damping is tried again with none
@@ -27,12 +28,17 @@ def recover(
     """The next state, with restoration begun or ended, or a failed search begun afresh."""
     assert state.iterate.assessment is not None
     theta, feasible = state.merit.residual, state.iterate.assessment.feasible
-    astray = ~feasible | (theta > NEARLY_FEASIBLE + trial.residual_noise)
+    astray = (theta > trial.residual_noise) & (
+        ~feasible | (theta > NEARLY_FEASIBLE + trial.residual_noise)
+    )
     crawling = state.setbacks.short_steps >= MOST_SHORT_STEPS
     enter = stored(~trial.restoring & astray & (stuck | crawling | inconsistent) & (theta > 0))
     leave = trial.restoring & moved & (feasible | (theta <= RESTORED * state.restoration.entry))
     switch, stall = enter | leave, stuck & ~enter
     deflate = (state.setbacks.inflated >= MOST_INFLATED) & ~trial.restoring & ~stall
+    # Multipliers whose rounding hides the objective would never come down by themselves.
+    runaway = moved & ~trial.restoring & (trial.barrier.eps * trial.largest_multiplier > trial.unit)
+    deflate |= runaway
     # An objective that was scaled up for a flat start begins again once it has come to life.
     unit = jnp.minimum(trial.unit_here, 1)
     outgrown = moved & ~trial.restoring & ~enter & (unit > OUTGROWN * trial.unit)
@@ -42,8 +48,13 @@ def recover(
     mu = jnp.where(leave, state.restoration.mu, jnp.where(stall, lowered, state.mu))
     mu = jnp.where(enter, RESTORATION_MU * trial.unit * jnp.minimum(theta, 1), mu)
     mu = jnp.where(outgrown, FIRST_MU * unit, mu)
-    centred = state.point._replace(
-        y=jnp.zeros_like(state.point.y), duals=trial.barrier.central_duals(state.point, mu)
+    room = jnp.where(runaway, mu / (INFLATED * trial.unit), 0)
+    point = state.point._replace(
+        x=trial.barrier.clear_of_bounds(state.point.x, room),
+        slack=jnp.maximum(state.point.slack, room / trial.scales.rows[trial.problem.num_eq :]),
+    )
+    centred = point._replace(
+        y=jnp.zeros_like(point.y), duals=trial.barrier.central_duals(point, mu)
     )
     old = state.regularisation
     heavier = jnp.maximum(10 * old.damping, 100 * old.curvature)
@@ -65,7 +76,7 @@ def recover(
         setbacks=setbacks._replace(
             short_steps=jnp.where(switch | stall, 0, setbacks.short_steps),
             inflated=jnp.zeros_like(setbacks.inflated),
-            stalls=setbacks.stalls + 2 * stall.astype(jnp.int32),
+            stalls=setbacks.stalls + 2 * (stall | runaway).astype(jnp.int32),
             at_saddle=jnp.asarray(False),
         ),
     )

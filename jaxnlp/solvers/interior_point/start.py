@@ -42,7 +42,7 @@ def first_state(problem: FlatProblem, x0: Array, multipliers: Multipliers | None
     still = jax.tree.map(jnp.zeros_like, point)
     return State(
         point=point,
-        merit=Merit(unknown, zero, zero),
+        merit=Merit(unknown, zero, zero, zero),
         error=unknown,
         mu=one,
         give=zero,
@@ -50,7 +50,7 @@ def first_state(problem: FlatProblem, x0: Array, multipliers: Multipliers | None
         filter=Filter.empty(unknown),
         regularisation=Regularisation.none(zero),
         restoration=Restoration(zero, one),
-        setbacks=Setbacks(none, none, none, none, none, no),
+        setbacks=Setbacks(none, none, none, none, none, none, no),
         scales=Scales(one, rows),
         reference=kkt.Reference(one, rows),
         iterate=Iterate(

@@ -75,7 +75,8 @@ class Setbacks(NamedTuple):
 
     Attributes:
         short_steps: in a row; a very short one counts as several.
-        lingering: steps since μ last fell.
+        lingering: steps since μ last changed.
+        cramped: steps in a row that a boundary cut short, though they gained far more than μ.
         inflated: steps in a row with huge multipliers that needed a shift.
         stalls: steps and searches that led nowhere.
         escapes: saddles left.
@@ -83,6 +84,7 @@ class Setbacks(NamedTuple):
 
     short_steps: Array
     lingering: Array
+    cramped: Array
     inflated: Array
     stalls: Array
     escapes: Array

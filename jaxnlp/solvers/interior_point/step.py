@@ -19,7 +19,7 @@ from jaxnlp.solvers.interior_point.acceptance import Decision
 from jaxnlp.solvers.interior_point.barrier import Barrier
 from jaxnlp.solvers.interior_point.filter import Filter
 from jaxnlp.solvers.interior_point.newton import NewtonStep, newton_step
-from jaxnlp.solvers.interior_point.recovery import recover
+from jaxnlp.solvers.interior_point.recovery import INFLATED, recover
 from jaxnlp.solvers.interior_point.regularisation import FLAT, Regularisation
 from jaxnlp.solvers.interior_point.state import Phase, Search, Setbacks, State
 from jaxnlp.solvers.interior_point.trial import Trial
@@ -31,7 +31,6 @@ NUDGE = 1e-3  # the step off a start that has no finite slope, likewise
 TINY_STEP = 1e-4  # a shorter step says nothing of the curvature
 SHORT = 1e-2  # a line search that ends below this length is a setback
 INCONSISTENT = 0.9  # a step that leaves this share of the residual cannot meet the constraints
-INFLATED = 1e3  # a scaled multiplier beyond this may itself be why the inertia is wrong
 HOPELESS_SHIFT = 1e15
 
 
@@ -41,7 +40,8 @@ def step(problem: FlatProblem, state: State) -> State:
     decision = acceptance.decide(trial, state)
     accepted = decision.accepted
     least_mu = centring.least_mu(trial, state)
-    mu = centring.next_mu(trial, state, decision, least_mu)
+    cramped = centring.cramped_steps(trial, state, decision)
+    mu = centring.next_mu(trial, state, decision, least_mu, cramped)
     point = select(trial.restoring, trial.settled(trial.point, mu), trial.point)
     used = select(decision.moved, _damped(trial, state, decision), state.regularisation)
     give = jnp.where(accepted, centring.next_give(trial, state, mu), state.give)
@@ -64,6 +64,7 @@ def step(problem: FlatProblem, state: State) -> State:
         give=give,
         iterate=iterate,
         scales=trial.scales,
+        setbacks=state.setbacks._replace(cramped=cramped),
     )
     arrived, inconsistent = _set_out(trial, arrived, decision, used, newton, lengths, found)
     retried = select(
@@ -76,16 +77,19 @@ def step(problem: FlatProblem, state: State) -> State:
     stuck = ~accepted & acceptance.is_exhausted(retried, trial.lengths)
     stuck = stored(stuck | ~(after.regularisation.shift <= HOPELESS_SHIFT))
     after = recover(trial, after, decision.moved, stuck, accepted & inconsistent, least_mu)
-    status = findings.status(trial, state, decision, accepted & found.minimum, after)
+    clearance = jnp.where(newton.slope < 0, lengths[0] * max_norm(newton.step.x), 0)
+    status = findings.status(trial, state, decision, accepted & found.minimum, clearance, after)
 
     # A start whose values are finite but whose slopes are not, as of a norm at zero, is nudged.
     nudge = trial.first & ~trial.finite
     again = nudge & trial.values_finite & (iterate.evaluations == 0)
-    broken = ~trial.finite & ((nudge & ~again) | (state.search.phase == Phase.REFRESH))
+    status = jnp.where(
+        ~trial.finite & (state.search.phase == Phase.REFRESH), Status.STALLED, status
+    )
     after = select(nudge, _nudged(trial, state), after)
     iterate = after.iterate._replace(
         x=after.point.x,
-        status=jnp.where(broken, Status.NOT_FINITE, status),
+        status=jnp.where(nudge & ~again, Status.NOT_FINITE, status),
         evaluations=iterate.evaluations + (state.search.phase != Phase.REFRESH),
     )
     after = after._replace(iterate=iterate, reference=trial.reference)
@@ -138,7 +142,7 @@ def _set_out(
         damping=jnp.where(found.undecided, 0, used.damping),
     )
 
-    new_problem = state.mu < trial.mu
+    new_problem = state.mu != trial.mu
     error = trial.error(state.mu)
     progressed = new_problem | (error <= 0.9 * state.error)
     counts = state.setbacks
@@ -148,6 +152,7 @@ def _set_out(
     setbacks = Setbacks(
         short_steps=jnp.where(decision.moved & ~short, 0, counts.short_steps + shortness),
         lingering=jnp.where(new_problem, 0, counts.lingering + decision.moved),
+        cramped=jnp.where(new_problem, 0, counts.cramped),
         inflated=jnp.where(inflated, counts.inflated + (~refactor & (used.shift > 0)), 0),
         stalls=jnp.maximum(counts.stalls - decision.strode, 0)
         + (decision.negligible & ~progressed),

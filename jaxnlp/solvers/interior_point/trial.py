@@ -136,9 +136,9 @@ class Trial:
         self.stale = self.restoring & (change > 0.1 * self.largest_multiplier)
         largest = jnp.maximum(self.largest_multiplier, max_norm(bound_force))
         self._dual_unit = jnp.maximum(unit, largest / LARGE_MULTIPLIER)
+        self.dual_error = max_norm(self.imbalance) / self._dual_unit
         self._error = jnp.maximum(
-            max_norm(self.imbalance) / self._dual_unit,
-            jnp.where(self.restoring, 0, max_norm(rows * residuals)),
+            self.dual_error, jnp.where(self.restoring, 0, max_norm(rows * residuals))
         )
         self._products = barrier.product_range(point)
         rounding = 4 * barrier.eps * jnp.sum(rows * self.row_sizes)
@@ -160,4 +160,4 @@ class Trial:
     def barrier_objective(self, merit: Merit) -> Array:
         """φ, of this point or another, for the objective and the μ in force."""
         objective = jnp.where(self.restoring, self.squared_residual(merit), merit.objective)
-        return objective + self.mu * merit.barrier
+        return objective + merit.barrier_terms(self.mu, self.unit)
