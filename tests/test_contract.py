@@ -30,12 +30,12 @@ LOWER, UPPER = {"u": 0.0, "v": np.array([-1.0, 0.25])}, 3.0
 TARGETS = np.array([2.0, np.nan, 2.5])
 
 
-def problem_for(solver, watch=lambda x: None):
+def problem_for(solver, watch=lambda x: 0):
     """v[1] ends on its bound, and u + v[0] <= 2 is active if the solver takes inequalities."""
 
     def objective(x, p):
-        watch(x)
-        return (x["u"] - p["target"]) ** 2 + (x["v"][0] - 1) ** 2 + (x["v"][1] + 1) ** 2
+        value = (x["u"] - p["target"]) ** 2 + (x["v"][0] - 1) ** 2 + (x["v"][1] + 1) ** 2
+        return value + watch(x)
 
     def ineq(x, p):
         return {"budget": 2 - x["u"] - x["v"][0]}
@@ -66,11 +66,20 @@ def solver(request):
 def double(solver):
     """Three members under vmap, outside jit, with every point that the objective saw."""
     seen = []
-    record = lambda x: jax.debug.callback(lambda u, v: seen.append([u, *v]), x["u"], x["v"])
-    problem = problem_for(solver, lambda x: record(jax.lax.stop_gradient(x)))
+
+    def record(points):
+        seen.extend(np.array(points).reshape(-1, 3))
+        return np.zeros(points.shape[:-1], np.float32)
+
+    def watch(x):
+        """One call of the host takes all the points that a solver evaluates together."""
+        point = jax.lax.stop_gradient(jnp.append(x["u"], x["v"]))
+        zero = jax.ShapeDtypeStruct((), np.float32)
+        return jax.pure_callback(record, zero, point, vmap_method="expand_dims")
+
+    problem = problem_for(solver, watch)
     solve = jax.vmap(lambda t: jaxnlp.solve(problem, start(float), {"target": t}, solver=solver))
     solution = jax.block_until_ready(solve(jnp.asarray(TARGETS)))
-    jax.effects_barrier()
     return SimpleNamespace(solve=solve, solution=solution, seen=np.array(seen))
 
 

@@ -5,16 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 from jaxnlp import Problem, solve, solve_batch
 
 
+@jax.custom_vjp
 def by_adjoint(rate):
-    """Has no forward mode."""
-    decay = lambda y, t, rate: -rate * y
-    return odeint(decay, 1.0, jnp.array([0, 1.0]), rate, rtol=1e-12, atol=1e-12)[-1]
+    """Has no forward mode, like an ODE solver with an adjoint."""
+    return jnp.exp(-rate)
+
+
+by_adjoint.defvjp(lambda rate: (by_adjoint(rate),) * 2, lambda left, weight: (-left * weight,))
 
 
 def by_series(rate):

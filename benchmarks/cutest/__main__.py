@@ -1,7 +1,6 @@
 """Run solvers on CUTEst problems, and judge their answers: `python -m benchmarks.cutest`."""
 
 import argparse
-import os
 import re
 import sys
 from pathlib import Path
@@ -12,12 +11,8 @@ from benchmarks.cutest.report import draw_profile, print_report
 from benchmarks.cutest.runs import Run, Task
 from benchmarks.cutest.solvers import PEERS, configure
 from benchmarks.cutest.workers import perform_all
+from benchmarks.quick_compile import compile_quickly
 from benchmarks.timing import RESULTS
-
-QUICK_COMPILE_FLAGS = (
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false"
-)
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -91,7 +86,7 @@ def main() -> None:
     """Run, judge and report."""
     options = parse_arguments()
     if options.quick_compile:
-        os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
+        compile_quickly()
     runs = gather(options)
     print_report(runs, detailed=options.solvers)
     if len({run.label for run in runs}) > 1:
