@@ -6,7 +6,7 @@ from typing import Any
 from jax import lax
 
 from jaxnlp.core import loop
-from jaxnlp.core.compiling import Compiled
+from jaxnlp.core.compiling import FEW_VARIABLES, Compiled
 from jaxnlp.core.inputs import NO_ARGS, check_call, read_statement
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program
@@ -17,8 +17,6 @@ from jaxnlp.core.varying import as_if_uniform, trace_unchecked
 from jaxnlp.monitor import Monitor
 from jaxnlp.sensitivity import differentiable
 from jaxnlp.solvers.interior_point import InteriorPoint
-
-FEW_VARIABLES = 100
 
 
 def solve(

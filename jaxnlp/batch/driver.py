@@ -13,13 +13,13 @@ from jaxnlp.batch.members import Members, multiplier_axes, one_start, read_axes
 from jaxnlp.batch.progress import ProgressBar
 from jaxnlp.batch.refill import run_lanes
 from jaxnlp.batch.schedule import Schedule
-from jaxnlp.core.compiling import Compiled
+from jaxnlp.core.compiling import FEW_VARIABLES, Compiled
 from jaxnlp.core.inputs import NO_ARGS, Static, check_call, read_statement
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program, Task
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
-from jaxnlp.core.trees import Skeleton
+from jaxnlp.core.trees import Layout, Skeleton
 from jaxnlp.core.varying import as_if_uniform, trace_unchecked
 from jaxnlp.monitor import Monitor
 from jaxnlp.sensitivity import differentiable
@@ -79,9 +79,10 @@ def solve_batch(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError("`mesh` must be a Mesh, such as Mesh(jax.devices(), ('batch',)).")
     axes, count = read_axes(x0, args, in_axes)
-    statement = read_statement(problem, one_start(x0, axes))
+    start = one_start(x0, axes)
     settings = _Settings(axes, count, lanes, mesh, bool(history), bool(progress))
-    return _solve_batch((statement, solver, Static(settings), x0, args, multipliers))
+    call = (read_statement(problem, start), solver, Static(settings), x0, args, multipliers)
+    return _solve_batch(call, small=count * Layout.of(start).size <= FEW_VARIABLES)
 
 
 @Compiled
