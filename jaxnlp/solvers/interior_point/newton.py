@@ -24,6 +24,7 @@ from jaxnlp.solvers.interior_point.regularisation import Regularisation
 from jaxnlp.solvers.interior_point.trial import Trial
 
 CURVED = 1e-2  # the weight of a variable's own curvature in its share of the inertia's shift
+WIDEST_OPENING = 1e3
 MULTIPLIER_GROWTH = 1e6  # about the most by which one step multiplies the multipliers
 
 
@@ -105,6 +106,9 @@ def newton_step(
     ]
     step = step._replace(duals=(dz, *d_duals[1:]))
     slope = gradient @ dx - mu * jnp.sum(step.slack / point.slack)
+    # A gap that opens a millionfold gains only the logarithm of what its slope promises.
+    for gap, d_gap in zip(gaps, barrier.gap_steps(step), strict=True):
+        slope += mu * jnp.sum(jnp.maximum(d_gap / gap - WIDEST_OPENING, 0))
     change = barrier.residuals(step, linear.jacobian.dot(dx))
     slope -= jnp.where(trial.restoring, y @ change, 0)
     left = jnp.sqrt(jnp.sum((rows * (residuals + change)) ** 2))

@@ -153,7 +153,7 @@ def _set_out(
         short_steps=jnp.where(decision.moved & ~short, 0, counts.short_steps + shortness),
         lingering=jnp.where(new_problem, 0, counts.lingering + decision.moved),
         cramped=jnp.where(new_problem, 0, counts.cramped),
-        inflated=jnp.where(inflated, counts.inflated + (~refactor & (used.shift > 0)), 0),
+        inflated=jnp.where(inflated, counts.inflated + (~refactor & (used.shift > FLAT)), 0),
         stalls=jnp.maximum(counts.stalls - decision.strode, 0)
         + (decision.negligible & ~progressed),
         escapes=counts.escapes + escape,
