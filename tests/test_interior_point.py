@@ -127,6 +127,48 @@ def test_a_ray_along_equalities_is_unbounded_unless_a_distant_row_ends_it():
         assert solve(problem, np.zeros(8), p | {"end": 1e7}).success
 
 
+def test_a_hanging_chain_takes_the_shape_of_a_catenary():
+    # The objective is linear, so that all the curvature is the multipliers'.
+    links, length = 100, 2 * np.sinh(1)
+    ends = lambda x: jnp.concatenate([np.array([[-1, np.cosh(1)]]), x, np.array([[1, np.cosh(1)]])])
+    problem = Problem(
+        lambda x: jnp.mean(x[:, 1]),
+        eq=lambda x: jnp.sum(jnp.diff(ends(x), axis=0) ** 2, axis=1) - (length / links) ** 2,
+    )
+    across = np.linspace(-1, 1, links + 1)[1:-1]
+    noise = 1e-4 * np.random.default_rng(0).normal(size=(links - 1, 2))
+    for sag in (0.3, 1, 2):
+        solution = solve(problem, np.c_[across, np.cosh(1) - sag * (1 - across**2)] + noise)
+        assert solution.success and solution.stats.iterations < 100
+        assert_allclose(solution.x[:, 1], np.cosh(solution.x[:, 0]), atol=1e-3)
+
+
+def test_a_rocket_that_starts_on_its_bounds_converges_promptly():
+    # Goddard's ascent, by the trapezoidal rule; the known height is 1.01283.
+    stages = 400
+
+    def flight(z):
+        height, speed, mass, thrust = z["path"].T
+        drag = 310 * speed**2 * jnp.exp(-500 * (height - 1))
+        rates = jnp.stack([speed, (thrust - drag) / mass - height**-2, -2 * thrust], axis=1)
+        state, step = z["path"][:, :3], z["time"] / stages
+        defects = jnp.diff(state, axis=0) - step * (rates[1:] + rates[:-1]) / 2
+        return defects, state[0] - np.array([1, 0, 1]), mass[-1] - 0.6
+
+    problem = Problem(
+        lambda z: z["path"][-1, 0],
+        eq=flight,
+        lower={"path": [1, 0, 0.6, 0], "time": 0},
+        upper={"path": [np.inf, np.inf, 1, 3.5], "time": None},
+        maximize=True,
+    )
+    t = np.linspace(0, 1, stages + 1)
+    start = {"path": np.c_[1 + 0 * t, t * (1 - t), 1 - 0.4 * t, 1.75 + 0 * t], "time": 1.0}
+    solution = solve(problem, start, solver=InteriorPoint(sparse=True))
+    assert solution.success and solution.stats.iterations < 60
+    assert_allclose(solution.value, 1.01283, atol=1e-5)
+
+
 def test_a_curved_constraint_does_not_slow_the_last_steps():
     # Maratos's example: the full Newton step raises both the objective and the violation.
     problem = Problem(lambda x: 2 * (x @ x - 1) - x[0], eq=lambda x: x @ x - 1)

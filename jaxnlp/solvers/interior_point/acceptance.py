@@ -17,6 +17,7 @@ ARMIJO = 1e-4
 NEARLY_FEASIBLE = 1e-4  # below this residual, a descent step must lower the objective
 CEILING = 1e4  # times the first residual: the largest that is ever accepted
 SOARING = 1e5  # no gain in feasibility is worth multiplying φ by this in one step
+STRAYING = 10  # a step that multiplies θ by more must gain as much in φ as it loses in θ
 SHORTEST = 1e-4  # the length at which a search is given up
 MOST_CORRECTIONS = 2
 WILD = 100  # times what the model foresaw
@@ -66,7 +67,8 @@ def decide(trial: Trial, state: State) -> Decision:
     entry = ((1 - MARGIN) * old_theta, old - MARGIN * unit * old_theta)
     improves = (theta - theta_noise <= entry[0]) | (new <= entry[1] + noise)
     soars = new - old > SOARING * (jnp.abs(old) + 10 * unit)
-    admitted = state.filter.admits(theta - theta_noise, new - noise) & ~soars
+    strays = (theta - theta_noise > STRAYING * (old_theta + 1)) & (old - new < unit * theta)
+    admitted = state.filter.admits(theta - theta_noise, new - noise) & ~soars & ~strays
     passes = admitted & jnp.where(must_descend, descends, improves)
     # Close to a solution, the error of the optimality conditions sees progress that φ cannot.
     converging = (

@@ -24,7 +24,8 @@ from jaxnlp.solvers.interior_point.regularisation import Regularisation
 from jaxnlp.solvers.interior_point.trial import Trial
 
 CURVED = 1e-2  # the weight of a variable's own curvature in its share of the inertia's shift
-WIDEST_OPENING = 1e3
+SHARED = 5e-2  # and that of the geometric mean of all their curvatures
+WIDEST_OPENING = 1e3  # the most by which a gap counts as growing, in the slope of a step
 MULTIPLIER_GROWTH = 1e6  # about the most by which one step multiplies the multipliers
 
 
@@ -55,11 +56,12 @@ def newton_step(
     correct: Array,
     escape: Array,
 ) -> NewtonStep:
-    """The Newton step from the trial, or one of two others that the same algebra gives.
+    """The Newton step from the trial, or one of three others that the same algebra gives.
 
     If `correct`, it is the shortest step back to the constraints. If `escape`, it is the response
     to an arbitrary force: just above the shift that cures the inertia, that is dominated by a
-    direction of negative curvature along which the active constraints hold.
+    direction of negative curvature along which the active constraints hold. If the trial is
+    `fitting`, its dy are the least-squares multipliers.
     """
     barrier, linear, hessian = trial.barrier, trial.linear, trial.hessian
     unit, rows = trial.scales
@@ -68,10 +70,13 @@ def newton_step(
 
     row_sums = magnitudes(hessian).dot(trial.lengths) / trial.lengths
     diagonal = hessian.diagonal()
-    weights = trial.metric + CURVED * row_sums
+    # A variable that happens to be flat must be shifted too, or it takes the whole step.
+    usual = jnp.exp(jnp.mean(jnp.log(1 + row_sums / trial.metric))) - 1
+    weights = trial.metric * (1 + SHARED * usual) + CURVED * row_sums
     enough = jnp.max((row_sums - jnp.abs(diagonal) - diagonal) / weights, initial=0)
     stiffness = regularisation.shift * weights + regularisation.damping * trial.metric
-    stiffness = jnp.where(correct, trial.metric + jnp.abs(diagonal), stiffness)
+    projecting = correct | trial.fitting
+    stiffness = jnp.where(projecting, trial.metric + jnp.abs(diagonal), stiffness)
     for gap, dual in zip(gaps[1:], point.duals[1:], strict=True):
         stiffness += dual / gap
     # Where a row's gradient vanishes, this keeps its multiplier from exploding.
@@ -79,7 +84,7 @@ def newton_step(
     compliance = joined(jnp.zeros_like(point.y), point.slack / z)
     system = CondensedSystem.factor(
         trial.problem.algebra.factor,
-        hessian.with_entries(jnp.where(correct, 0, hessian.entries)),
+        hessian.with_entries(jnp.where(projecting, 0, hessian.entries)),
         linear.jacobian,
         jnp.where(barrier.free, stiffness, 1),
         compliance + trial.softness + stabiliser,
@@ -93,7 +98,7 @@ def newton_step(
     force = jnp.where(correct, 0, jnp.where(escape, probe, descent))
     centring = jnp.where(correct | escape, 0, mu / z - point.slack)
     target = joined(jnp.zeros_like(point.y), centring) - residuals - trial.softness * y
-    target = jnp.where(escape & ~correct, 0, target)
+    target = jnp.where((escape & ~correct) | trial.fitting, 0, target)
     dx, dy = system.solve(jnp.where(barrier.free, force, 0), target)
 
     dz = dy[num_eq:]

@@ -68,6 +68,7 @@ def recover(
         mu=mu,
         scales=state.scales._replace(unit=jnp.where(outgrown, unit, state.scales.unit)),
         search=state.search.staying(),
+        unfitted=leave | deflate,
         filter=Filter.empty(jnp.where(leave, jnp.maximum(lower, 2 * theta), ceiling)),
         regularisation=Regularisation.none(jnp.zeros_like(mu))._replace(damping=damping),
         restoration=select(

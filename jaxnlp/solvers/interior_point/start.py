@@ -63,6 +63,7 @@ def first_state(problem: FlatProblem, x0: Array, multipliers: Multipliers | None
             evaluations=none,
             assessment=kkt.Assessment(Residuals(unknown, unknown, unknown), no, no),
         ),
+        unfitted=~no,
         warm=None if multipliers is None else (),
     )
 

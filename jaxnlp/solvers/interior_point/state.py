@@ -21,6 +21,7 @@ class Phase(enum.IntEnum):
     REFRESH = 1  # the accepted point again, to factorise it differently
     TRIAL = 2  # a point of the line search
     ESCAPE = 3  # a point down a direction of negative curvature, taken without a test
+    FIT = 4  # the accepted point again, to fit its multipliers
 
 
 class Search(NamedTuple):
@@ -96,6 +97,7 @@ class State(NamedTuple):
 
     Attributes:
         give: the scaled residual that a constraint may keep; see `centring.next_give`.
+        unfitted: no step and no fit has been made since the start or a restoration.
         warm: () after a warm start, else None.
     """
 
@@ -112,4 +114,5 @@ class State(NamedTuple):
     scales: Scales
     reference: kkt.Reference
     iterate: Iterate
+    unfitted: Array
     warm: tuple[()] | None

@@ -18,6 +18,7 @@ from jaxnlp.solvers.interior_point import acceptance, centring, findings
 from jaxnlp.solvers.interior_point.acceptance import Decision
 from jaxnlp.solvers.interior_point.barrier import Barrier
 from jaxnlp.solvers.interior_point.filter import Filter
+from jaxnlp.solvers.interior_point.multiplier_fit import fit_multipliers
 from jaxnlp.solvers.interior_point.newton import NewtonStep, newton_step
 from jaxnlp.solvers.interior_point.recovery import INFLATED, recover
 from jaxnlp.solvers.interior_point.regularisation import FLAT, Regularisation
@@ -64,6 +65,7 @@ def step(problem: FlatProblem, state: State) -> State:
         give=give,
         iterate=iterate,
         scales=trial.scales,
+        unfitted=state.unfitted & ~decision.moved,
         setbacks=state.setbacks._replace(cramped=cramped),
     )
     arrived, inconsistent = _set_out(trial, arrived, decision, used, newton, lengths, found)
@@ -76,21 +78,24 @@ def step(problem: FlatProblem, state: State) -> State:
 
     stuck = ~accepted & acceptance.is_exhausted(retried, trial.lengths)
     stuck = stored(stuck | ~(after.regularisation.shift <= HOPELESS_SHIFT))
-    after = recover(trial, after, decision.moved, stuck, accepted & inconsistent, least_mu)
+    after = recover(
+        trial, after, decision.moved, stuck, accepted & inconsistent & ~trial.fitting, least_mu
+    )
+    gone_wrong = jnp.where(accepted, ~newton.positive, decision.wild)
+    after = fit_multipliers(trial, state, after, newton, gone_wrong)
     clearance = jnp.where(newton.slope < 0, lengths[0] * max_norm(newton.step.x), 0)
     status = findings.status(trial, state, decision, accepted & found.minimum, clearance, after)
 
     # A start whose values are finite but whose slopes are not, as of a norm at zero, is nudged.
     nudge = trial.first & ~trial.finite
     again = nudge & trial.values_finite & (iterate.evaluations == 0)
-    status = jnp.where(
-        ~trial.finite & (state.search.phase == Phase.REFRESH), Status.STALLED, status
-    )
+    revisited = (state.search.phase == Phase.REFRESH) | trial.fitting
+    status = jnp.where(~trial.finite & revisited, Status.STALLED, status)
     after = select(nudge, _nudged(trial, state), after)
     iterate = after.iterate._replace(
         x=after.point.x,
         status=jnp.where(nudge & ~again, Status.NOT_FINITE, status),
-        evaluations=iterate.evaluations + (state.search.phase != Phase.REFRESH),
+        evaluations=iterate.evaluations + ~revisited,
     )
     after = after._replace(iterate=iterate, reference=trial.reference)
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)

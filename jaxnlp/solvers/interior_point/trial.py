@@ -34,6 +34,7 @@ class Trial:
     def __init__(self, barrier: Barrier, state: State) -> None:
         self.barrier, self.problem = barrier, barrier.problem
         self.first = state.search.phase == Phase.START
+        self.fitting = state.search.phase == Phase.FIT
         self.restoration, self.restoring = state.restoration, state.restoration.active
         point = self._reach(state)
         self.reached_slack = point.slack
