@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxnlp
 from benchmarks.cutest.solvers import configure
+from benchmarks.quick_compile import compile_quickly
 from benchmarks.timing import print_table
 from jaxnlp import Status, problems
 
@@ -43,6 +44,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.collection", description=__doc__)
     parser.add_argument("--solver", type=configure, default="InteriorPoint", help="as 'SUMT()'")
     solver = parser.parse_args().solver
+    compile_quickly()
     jax.config.update("jax_enable_x64", True)
     rows = []
     for entry in problems.find("smooth"):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 import jaxnlp
 from benchmarks.collection import outcome
+from benchmarks.quick_compile import compile_quickly
 from benchmarks.timing import describe_machine, print_table
 from jaxnlp import AcceleratedMultiplier, FlatProblem, Iterate, problems
 from jaxnlp.solvers.accelerated_multiplier.cycle import Phase
@@ -119,6 +120,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers.betts", description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=names, default=names, metavar="NAME")
     chosen = parser.parse_args(arguments).problems
+    compile_quickly()
     print(describe_machine())
     with jax.enable_x64(True):
         compare([problems.get(name) for name in chosen])
