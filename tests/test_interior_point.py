@@ -186,11 +186,16 @@ def test_a_minimum_without_multipliers_is_found_but_not_called_a_success():
     assert_allclose(solution.x, [1, 0], atol=5e-3)
 
 
-def test_a_sum_of_squares_is_never_unbounded():
+def test_a_start_high_on_an_exponential_is_neither_unbounded_nor_falsely_solved():
+    # The objective starts at up to 1e156, and far out its valley is narrower than a rounding error.
     entry = problems.get("asaadi_u5")
     starts = np.random.default_rng(0).uniform([-10, -180, -9], [10, 0, 11], (32, 3))
     solutions = jax.vmap(lambda x: solve(entry.problem, x))(starts)
-    assert solutions.success.all()
+    assert not np.any(solutions.status == Status.UNBOUNDED)
+    solved = solutions.x[solutions.success]
+    assert len(solved) >= 10
+    assert np.abs(jax.vmap(jax.grad(entry.problem.objective))(solved)).max() < 1e-3
+    assert solutions.value[solutions.success].max() < 0.08  # the level of its plateau
 
 
 def test_a_margin_whose_square_overflows_is_harmless():

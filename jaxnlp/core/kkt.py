@@ -19,6 +19,7 @@ from jaxnlp.linalg.dense import finite_part, joined, magnitudes, max_norm
 
 ROUNDING_ULPS = 4  # the error that a short sum of products collects
 ROUNDING_LIMIT = 1e-3  # rounding excuses no more than this: beyond it the dtype is too coarse
+STEEPEST = 1e15  # a steeper start is high on an exponential, and is no guide to the units
 HIDDEN = 0.03  # the share of the gradient that rounding in the multipliers' terms may reach
 LARGE_VARIABLE_SLACK = 100  # the test on x·∂L/∂x only has to catch a gross miss
 
@@ -101,9 +102,8 @@ def check(
     imbalance = jnp.where(fixed, 0, jnp.abs(imbalance))
     cancellation = ulps * jnp.where(fixed, 0, finite_part(jacobian_sizes.transpose_dot(jnp.abs(y))))
     noise = ulps * finite_part(curvature.times_x) + cancellation
-    excess = imbalance - jnp.minimum(
-        noise, jnp.maximum(ROUNDING_LIMIT * scale, ulps * start.gradient)
-    )
+    lost = ulps * jnp.where(start.gradient <= STEEPEST, start.gradient, 0)
+    excess = imbalance - jnp.minimum(noise, jnp.maximum(ROUNDING_LIMIT * scale, lost))
     # A slope that looks flat still matters if its variable is huge.
     lengths = jnp.maximum(jnp.abs(x), 1)
     long_scale = LARGE_VARIABLE_SLACK * jnp.maximum(floor, max_norm(gradient * lengths))
