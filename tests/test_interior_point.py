@@ -86,6 +86,13 @@ def test_a_hard_problem_is_solved(name):
     assert_allclose(np.abs(solution.x), expected, rtol=1e-6, atol=1e-7)
 
 
+def test_a_start_where_the_bell_is_1e_64_high_still_reaches_its_top():
+    problem, _, expected = HARD["a start far out on a bell"]
+    solution = solve(problem, np.array([12.0, 6]))
+    assert solution.success
+    assert_allclose(solution.x, expected, rtol=1e-6)
+
+
 def test_a_squared_equality_is_met_though_its_gradient_vanishes():
     problem = Problem(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, eq=lambda x: (x.sum() - 3) ** 2)
     solution = solve(problem, np.zeros(2))

@@ -97,7 +97,7 @@ class State(NamedTuple):
 
     Attributes:
         give: the scaled residual that a constraint may keep; see `centring.next_give`.
-        unfitted: no step and no fit has been made since the start or a restoration.
+        unfitted: no step and no fit has been made since the multipliers were last zero.
         warm: () after a warm start, else None.
     """
 
