@@ -17,6 +17,7 @@ import optax
 
 import jaxnlp
 from benchmarks.collection import worst_violation
+from benchmarks.quick_compile import compile_quickly
 from benchmarks.timing import best_of, describe_machine, format_cell, pin, print_table
 from jaxnlp import Solver, Status, problems
 
@@ -167,9 +168,13 @@ def main(arguments: Sequence[str] = ()) -> None:
     """Run the parts that the command-line `arguments` name, or all of them."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers.asaadi", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
-    parts = parser.parse_args(arguments).parts or list(PARTS)
+    parser.add_argument("--quick-compile", action="store_true", help="the times are then too long")
+    options = parser.parse_args(arguments)
+    parts = options.parts or list(PARTS)
     if unknown := [part for part in parts if part not in PARTS]:
         parser.error(f"no part is called {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    if options.quick_compile:
+        compile_quickly()
     pin()
     print(describe_machine())
     with jax.enable_x64(True):

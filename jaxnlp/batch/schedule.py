@@ -16,7 +16,7 @@ from jaxnlp.lanes import map_lanes
 
 # The most lanes, and the most numbers in their matrices. A CPU wants them in its cache, and an
 # accelerator wants enough to fill it.
-CPU_LIMITS = (256, 2**17)
+CPU_LIMITS = (128, 2**17)
 ACCELERATOR_LIMITS = (2**14, 2**26)
 # The largest dense problem that gains from having its lanes last.
 SMALL_PROBLEM = 24

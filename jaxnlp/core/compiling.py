@@ -11,8 +11,8 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxnlp.core.trees import Skeleton
 
-# XLA's plainer CPU code generator takes half the time, and is as good on small arrays.
-QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# XLA's plainer CPU code generator takes under half the time, and is as good on small arrays.
+QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 FEW_VARIABLES = 100  # in one solve, or in all the members of a batch
 NO_DERIVATIVE = ("do not support JVP", "to a custom_vjp function", "Reverse-mode differentiation")
 
