@@ -53,7 +53,7 @@ class Workload:
         self._behind: dict[int, tuple[Array, int]] = {}
 
     def record(self, name: str, operands: list[Any], result: Array) -> None:
-        work = _WORK.get(name, 1) + sum(map(self._of, operands))
+        work = 0 if name == _stored.name else _WORK.get(name, 1) + sum(map(self._of, operands))
         self._behind[id(result)] = (result, work)
 
     def for_many_readers(self, array: Array) -> Array:

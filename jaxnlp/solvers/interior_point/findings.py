@@ -9,6 +9,7 @@ from jaxnlp.core import kkt
 from jaxnlp.core.loop import UNBOUNDED_VALUE
 from jaxnlp.core.solver import Iterate
 from jaxnlp.core.status import RUNNING, Status
+from jaxnlp.lanes import stored
 from jaxnlp.linalg.dense import max_norm
 from jaxnlp.solvers.interior_point.acceptance import Decision
 from jaxnlp.solvers.interior_point.regularisation import FLAT, Regularisation
@@ -41,13 +42,14 @@ def describe(trial: Trial, state: State, moved: Array) -> Iterate:
     assert last.iterations is not None
     slope = linear.gradient - linear.jacobian.transpose_dot(point.row_multipliers)
     multipliers = trial.barrier.multipliers(point, slope)
+    checked = kkt.check(trial.problem, linear, multipliers, trial.reference, trial.curvature)
     return last._replace(
         x=point.x,
         multipliers=multipliers,
         value=linear.objective,
         violation=trial.values.violation,
         iterations=last.iterations + moved,
-        assessment=kkt.check(trial.problem, linear, multipliers, trial.reference, trial.curvature),
+        assessment=checked._replace(optimal=stored(checked.optimal)),
     )
 
 
@@ -59,13 +61,13 @@ def examine(
     remaining = jnp.minimum(trial.merit.residual / state.restoration.entry, 1)
     least_violation = error <= LEAST_VIOLATION * trial.problem.tol * trial.unit * remaining
     least_violation &= trial.restoring & ~assessment.feasible
-    stationary = (assessment.optimal | least_violation) & ~state.setbacks.at_saddle
+    stationary = stored((assessment.optimal | least_violation) & ~state.setbacks.at_saddle)
 
     plain = (jnp.maximum(used.shift, used.damping) <= 1.01 * FLAT) & ~trial.stale
     minimum = stationary & ((positive & plain) | (state.setbacks.escapes >= MOST_ESCAPES))
     tested = (state.search.phase == Phase.REFRESH) & (used.shift >= 0.99 * FLAT) & ~trial.stale
     saddle = stationary & ~minimum & ~positive & tested
-    return Findings(minimum, saddle, stationary & ~minimum & ~saddle)
+    return Findings(stored(minimum), saddle, stored(stationary & ~minimum & ~saddle))
 
 
 def status(

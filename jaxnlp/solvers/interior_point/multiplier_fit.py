@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.trees import select
+from jaxnlp.lanes import stored
 from jaxnlp.linalg.dense import max_norm
 from jaxnlp.solvers.interior_point.newton import NewtonStep
 from jaxnlp.solvers.interior_point.regularisation import Regularisation
@@ -36,4 +37,4 @@ def fit_multipliers(
         regularisation=Regularisation.none(jnp.zeros_like(after.mu)),
         unfitted=jnp.asarray(False),
     )
-    return select(wanted | fitting, afresh, after)
+    return select(stored(wanted | fitting), afresh, after)

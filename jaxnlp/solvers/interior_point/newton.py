@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core import kkt
+from jaxnlp.lanes import stored
 from jaxnlp.linalg.condensed import CondensedSystem
 from jaxnlp.linalg.dense import joined, magnitudes, max_norm
 from jaxnlp.solvers.interior_point.barrier import Variables
@@ -120,6 +121,6 @@ def newton_step(
     # A step far longer than x itself meets the constraints only to its own rounding.
     noise = trial.residual_noise * jnp.maximum(max_norm(dx / trial.lengths), 1)
     unmet = (left - noise) / jnp.maximum(theta, trial.problem.tol)
-    positive = system.positive & jnp.isfinite(slope + jnp.sum(dy))
+    positive = stored(system.positive & jnp.isfinite(slope + jnp.sum(dy)))
     step = jax.tree.map(lambda part: jnp.where(positive, part, 0), step)
-    return NewtonStep(step, positive, slope, unmet, enough)
+    return NewtonStep(step, positive, stored(slope), stored(unmet), enough)

@@ -42,7 +42,7 @@ def recover(
     # An objective that was scaled up for a flat start begins again once it has come to life.
     unit = jnp.minimum(trial.unit_here, 1)
     outgrown = moved & ~trial.restoring & ~enter & (unit > OUTGROWN * trial.unit)
-    deflate |= outgrown
+    deflate = stored(deflate | outgrown)
 
     lowered = jnp.maximum(jnp.minimum(least_mu, state.mu), MU_DECREASE * state.mu)
     mu = jnp.where(leave, state.restoration.mu, jnp.where(stall, lowered, state.mu))
@@ -81,4 +81,4 @@ def recover(
             at_saddle=jnp.asarray(False),
         ),
     )
-    return select(switch | stall | deflate, afresh, state)
+    return select(stored(switch | stall | deflate), afresh, state)
