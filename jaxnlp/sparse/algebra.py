@@ -57,7 +57,7 @@ class SparseAlgebra:
 
     def footprint(self, size: int, rows: int) -> int:
         stored = len(self.hessian.pattern.rows) + len(self.jacobian.pattern.rows)
-        return stored + size * (self.ordering.front + 1)
+        return stored + 2 * size * (self.ordering.front + 1)  # the band, and its factor
 
 
 def sparse_algebra(problem: FlatProblem) -> Algebra:
