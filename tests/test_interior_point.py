@@ -224,6 +224,34 @@ def test_a_local_minimum_of_the_violation_is_recognised_soon():
         assert solution.stats.evaluations < 100
 
 
+# name: equalities that can be met just when the gap is at most zero
+APART = {
+    "a sphere of negative square radius": lambda x, gap: x @ x + gap,
+    "a sphere and a plane": lambda x, gap: [x @ x - 1, jnp.sum(x) / 2 - 1 - gap],
+    "an arm and its target": lambda x, gap: [
+        jnp.sum(jnp.cos(jnp.cumsum(x))) - 4 - gap,
+        jnp.sum(jnp.sin(jnp.cumsum(x))),
+    ],
+}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", APART)
+def test_equalities_that_miss_each_other_are_infeasible_not_stalled(name, dtype):
+    # At the least violation the Jacobian loses rank, so that the multipliers run away.
+    limit = 1.5 if "arm" in name else 3  # an arm that can fold has other minima of the violation
+    problem = Problem(
+        lambda x, gap: jnp.sum((x - 0.3) ** 2), eq=APART[name], lower=-limit, upper=limit
+    )
+    starts = np.random.default_rng(0).normal(0, 0.7, (200, 4)).astype(dtype)
+    gaps = np.concatenate([np.geomspace(0.01, 10, 160), -np.geomspace(0.01, 1, 40)]).astype(dtype)
+    solutions = jax.vmap(lambda x, gap: solve(problem, x, gap))(starts, gaps)
+    assert solutions.x.dtype == dtype
+    np.testing.assert_array_equal(
+        solutions.status, np.where(gaps > 0, Status.INFEASIBLE, Status.CONVERGED)
+    )
+
+
 def test_a_spent_budget_returns_the_best_point():
     problem = Problem(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
     solution = solve(

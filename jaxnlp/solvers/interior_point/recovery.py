@@ -14,6 +14,7 @@ from jaxnlp.solvers.interior_point.state import Restoration, State
 from jaxnlp.solvers.interior_point.trial import Trial
 
 RESTORED = 0.5  # the share of its first residual at which restoration ends
+RELAPSED = 6  # after this many stalls it goes on to feasibility, since half of the way did not last
 RESTORATION_MU = 1e-2  # times that residual
 MOST_SHORT_STEPS = 8
 INFLATED = 1e3  # a scaled multiplier beyond this may itself be why the inertia is wrong
@@ -32,12 +33,15 @@ def recover(
         ~feasible | (theta > NEARLY_FEASIBLE + trial.residual_noise)
     )
     crawling = state.setbacks.short_steps >= MOST_SHORT_STEPS
-    enter = stored(~trial.restoring & astray & (stuck | crawling | inconsistent) & (theta > 0))
-    leave = trial.restoring & moved & (feasible | (theta <= RESTORED * state.restoration.entry))
+    # Multipliers whose rounding hides the objective would never come down by themselves. Away
+    # from the constraints, they are also the sign that these cannot be met nearby.
+    runaway = moved & ~trial.restoring & (trial.barrier.eps * trial.largest_multiplier > trial.unit)
+    hindered = stuck | crawling | inconsistent | runaway
+    enter = stored(~trial.restoring & astray & hindered & (theta > 0))
+    halved = theta <= RESTORED * state.restoration.entry
+    leave = trial.restoring & moved & (feasible | (halved & (state.setbacks.stalls < RELAPSED)))
     switch, stall = enter | leave, stuck & ~enter
     deflate = (state.setbacks.inflated >= MOST_INFLATED) & ~trial.restoring & ~stall
-    # Multipliers whose rounding hides the objective would never come down by themselves.
-    runaway = moved & ~trial.restoring & (trial.barrier.eps * trial.largest_multiplier > trial.unit)
     deflate |= runaway
     # An objective that was scaled up for a flat start begins again once it has come to life.
     unit = jnp.minimum(trial.unit_here, 1)
