@@ -97,6 +97,12 @@ def test_knapsacks_match_enumeration():
         np.testing.assert_array_equal(solution.x, allowed[np.argmax(allowed @ worth)])
 
 
+def test_bounds_that_hold_no_integer_give_the_distance_to_one():
+    problem = jaxnlp.Problem(lambda x: x @ x, lower=0.25, upper=0.75, integer=np.array([True]))
+    solution = jaxnlp.solve(problem, np.array([0.5]), solver=GeneticSearch(population=2))
+    assert solution.status == Status.INFEASIBLE and solution.residuals.feasibility == 0.25
+
+
 def test_no_feasible_assignment_gives_the_least_violation():
     solution, *_ = knapsack(0, capacity=-1.0)
     assert solution.status == Status.INFEASIBLE and solution.residuals.feasibility == 1

@@ -14,7 +14,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Traits
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import joined
+from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.solvers.genetic_search.assignments import Ledger, fingerprints
 from jaxnlp.solvers.genetic_search.genes import Genes
 from jaxnlp.solvers.global_search import (
@@ -105,10 +105,7 @@ class GeneticSearch(GlobalSearch):
     ) -> GeneticState:
         genes = Genes.of(problem, self.radius)
         record = first_record(problem, genes.nearest(x0))
-        impossible = record.leader._replace(status=jnp.int32(Status.INFEASIBLE))
-        record = select(
-            genes.possible, record, record._replace(leader=impossible, finished=jnp.asarray(True))
-        )
+        record = select(genes.possible, record, _without_integers(genes, record))
         size = self.population or (PURE_POPULATION if genes.integer.all() else POPULATION)
         worst = jnp.full(size, jnp.inf, problem.dtype)
         population = Population(jnp.tile(record.leader.x, (size, 1)), Standing(worst, worst))
@@ -208,3 +205,15 @@ def _doubt_huge_integers(genes: Genes, record: Record) -> Record:
     huge = jnp.any(genes.integer & (jnp.abs(leader.x) * jnp.finfo(leader.x.dtype).eps >= 2))
     status = jnp.where(huge & (leader.status == Status.CONVERGED), Status.STALLED, leader.status)
     return record._replace(leader=leader._replace(status=status))
+
+
+def _without_integers(genes: Genes, record: Record) -> Record:
+    """The final record when some bounds hold no integer. The distance to one is a violation."""
+    x, residuals = record.leader.x, record.leader.residuals
+    fraction = max_norm(jnp.where(genes.integer, x - jnp.round(x), 0))
+    leader = record.leader._replace(
+        status=jnp.int32(Status.INFEASIBLE),
+        residuals=residuals._replace(feasibility=jnp.fmax(residuals.feasibility, fraction)),
+    )
+    standing = standing_of(genes.problem, leader)
+    return record._replace(leader=leader, standing=standing, finished=jnp.asarray(True))
