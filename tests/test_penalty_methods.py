@@ -170,6 +170,19 @@ def test_failures_are_named(solver):
     assert run(solver, HALF_PLANE, [0, 0], np.nan).status == Status.NOT_FINITE
 
 
+def test_sumt_does_not_call_a_feasible_answer_infeasible():
+    # Only the origin is feasible, so the search for an interior cannot end well.
+    problem = Problem(
+        lambda x: 6 * x[0] ** 2 + x[1] ** 2 - 60 * x[0] - 8 * x[1],
+        ineq=lambda x: jnp.array([x[0] * x[1] - x[0] - x[1], 3 - x[0] - x[1]]),
+        lower=0.0,
+        upper=10.0,
+    )
+    solution = run(METHODS["sumt"], problem, [0.1, -0.1])
+    assert solution.residuals.feasibility <= 1e-8
+    assert solution.status in (Status.CONVERGED, Status.STALLED)
+
+
 def test_sumt_finds_an_interior_start_and_stays_inside():
     rosen_suzuki = THESIS[1]
     solution = run(METHODS["sumt"], rosen_suzuki.problem, [5, 5, 5, 5])

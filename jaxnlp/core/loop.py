@@ -116,6 +116,9 @@ def verdict(solver: Solver, problem: FlatProblem, x0: Array, progress: Progress)
         last, best = judge(last), judge(best)
     assert last.assessment is not None and best.assessment is not None
 
+    # A solver may leave a feasible point for a local minimum of the violation.
+    refuted = (status == Status.INFEASIBLE) & best.assessment.feasible
+    status = jnp.where(refuted & (best.violation <= problem.tol), Status.STALLED, status)
     claimed = status == Status.CONVERGED
     if solver.traits().own_test:
         last_passes, best_passes = claimed & last.assessment.optimal, jnp.asarray(False)
