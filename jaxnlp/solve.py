@@ -25,9 +25,7 @@ from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import Layout, Skeleton
 from jaxnlp.monitor import Monitor
 from jaxnlp.sensitivity import check_smoothing, differentiable
-from jaxnlp.solvers.interior_point import InteriorPoint
-
-_DEFAULT = InteriorPoint()
+from jaxnlp.solvers.default import default_solver
 
 
 def solve(
@@ -62,7 +60,8 @@ def solve(
     Returns:
         A `Solution`. A numerical failure is its `status`, never an exception.
     """
-    solver = _DEFAULT if solver is None else solver
+    check_problem(problem)
+    solver = default_solver(problem) if solver is None else solver
     monitor = Monitor(bool(history), bool(verbose), callback)
     x0, frame = split_model(x0)
     if frame is None:
@@ -82,7 +81,6 @@ def solve_watched(
     smoothing: ArrayLike | None = None,
 ) -> Any:
     """`solve` under a monitor, which may end the run early and add to the result."""
-    check_problem(problem)
     smoothing, key = check_smoothing(smoothing), None
     if is_outermost():
         limits = (problem.lower, problem.upper, problem.integer, problem.maximize, placement())

@@ -18,7 +18,7 @@ from jaxnlp.batch.refill import run_lanes
 from jaxnlp.batch.schedule import Schedule
 from jaxnlp.core.cold_start import like_a_warm_start
 from jaxnlp.core.compiling import FEW_VARIABLES, Compiled
-from jaxnlp.core.inputs import NO_ARGS, Static, check_call, read_statement
+from jaxnlp.core.inputs import NO_ARGS, Static, check_call, check_problem, read_statement
 from jaxnlp.core.models import restated, split_model
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program, Task
@@ -27,7 +27,7 @@ from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import Layout, Skeleton
 from jaxnlp.monitor import Monitor
 from jaxnlp.sensitivity import check_smoothing, differentiable
-from jaxnlp.solvers.interior_point import InteriorPoint
+from jaxnlp.solvers.default import default_solver
 
 
 class _Settings(NamedTuple):
@@ -78,7 +78,8 @@ def solve_batch(
     Returns:
         A `Solution` whose arrays have a leading axis, in the order of the inputs.
     """
-    solver = InteriorPoint() if solver is None else solver
+    check_problem(problem)
+    solver = default_solver(problem) if solver is None else solver
     x0, frame = split_model(x0)
     check_call(solver, x0, multipliers)
     if lanes is not None and not (isinstance(lanes, Integral) and lanes > 0):

@@ -37,6 +37,7 @@ class Progress(NamedTuple):
     best: Point
     status: Array
     stats: Stats
+    bound: Array | None = None
 
     @property
     def point(self) -> Point:
@@ -67,6 +68,7 @@ class Outcome(NamedTuple):
     multipliers: Multipliers
     residuals: Residuals
     stats: Stats
+    bound: Array | None = None
 
 
 def solve_flat(
@@ -84,20 +86,20 @@ def start(solver: Solver, problem: FlatProblem, state: Any) -> Run:
     checked_here = iterate.status is None
     reference = kkt.reference_at(problem, iterate.x) if checked_here else None
     passes = jnp.zeros((), jnp.int32)
-    point, status, stats = _observe(solver, problem, state, passes, reference)
+    progress = _observe(solver, problem, state, passes, reference)
     if solver.traits().lazy_start:
-        status = jnp.full_like(status, RUNNING)
-    return Run(state, Progress(point, point, status, stats), passes, reference)
+        progress = progress._replace(status=jnp.full_like(progress.status, RUNNING))
+    return Run(state, progress, passes, reference)
 
 
 def advance(solver: Solver, problem: FlatProblem, run: Run) -> Run:
     """One call of `solver.step`."""
     state = solver.step(problem, run.state)
     passes = run.passes + 1
-    point, status, stats = _observe(solver, problem, state, passes, run.reference)
-    best = run.progress.best
+    progress = _observe(solver, problem, state, passes, run.reference)
+    point, best = progress.last, run.progress.best
     best = select(_is_no_worse(problem, point, best), point, best)
-    return Run(state, Progress(point, best, status, stats), passes, run.reference)
+    return Run(state, progress._replace(best=best), passes, run.reference)
 
 
 def finish(solver: Solver, problem: FlatProblem, run: Run) -> Run:
@@ -138,9 +140,8 @@ def verdict(solver: Solver, problem: FlatProblem, x0: Array, progress: Progress)
     residuals = point.assessment.residuals
     crossing = jnp.max(jnp.maximum(problem.lower - problem.upper, 0))
     residuals = residuals._replace(feasibility=jnp.fmax(crossing, residuals.feasibility))
-    return Outcome(
-        point.x, point.value, status.astype(jnp.int32), point.multipliers, residuals, progress.stats
-    )
+    answer = (point.x, point.value, status.astype(jnp.int32), point.multipliers, residuals)
+    return Outcome(*answer, progress.stats, progress.bound)
 
 
 def judge_of(solver: Solver, problem: FlatProblem, x0: Array) -> Callable[[Point], Point]:
@@ -186,7 +187,7 @@ def _or_zeros(problem: FlatProblem, multipliers: Multipliers | None) -> Multipli
 
 def _observe(
     solver: Solver, problem: FlatProblem, state: Any, passes: Array, reference: kkt.Reference | None
-) -> tuple[Point, Array, Stats]:
+) -> Progress:
     """The solver's report, completed, and the status after the stopping rules that all share."""
     iterate = solver.report(problem, state)
     value, violation, status = iterate.value, iterate.violation, iterate.status
@@ -213,7 +214,8 @@ def _observe(
     broken = jnp.isnan(value + violation) | (jnp.isinf(value) & (violation <= 0))
     status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(broken, Status.NOT_FINITE, status))
     point = Point(iterate.x, value, violation, multipliers, iterate.stationarity, assessment)
-    return point, jnp.asarray(status, jnp.int32), stats
+    bound = None if iterate.bound is None else jnp.asarray(iterate.bound, problem.dtype)
+    return Progress(point, point, jnp.asarray(status, jnp.int32), stats, bound)
 
 
 def _is_no_worse(problem: FlatProblem, point: Point, best: Point) -> Array:

@@ -155,6 +155,7 @@ class Program:
             residuals=outcome.residuals,
             stats=outcome.stats,
             history=None if history is None else self.user_history(history),
+            bound=None if outcome.bound is None else self.sign * outcome.bound,
         )
 
     def user_history(self, history: History) -> History:

@@ -60,6 +60,8 @@ class Solution:
         residuals: `.stationarity`, `.feasibility` and `.complementarity`.
         stats: `.iterations` and `.evaluations`.
         history: `.x`, `.value` and `.residuals` of each iterate if asked for, or else None.
+        bound: from a solver that searches a tree, the best value that an unexplored node could
+            still reach, in the user's sense; otherwise None. It has no derivative.
     """
 
     x: Any
@@ -69,11 +71,15 @@ class Solution:
     residuals: Residuals
     stats: Stats
     history: History | None = None
+    bound: Array | None = None
 
     @property
     def success(self) -> Array:
         """Whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"bound": None} | state)  # An older release's pickle has no bound.
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
@@ -95,12 +101,15 @@ def _describe_one(solution: Solution) -> list[str]:
         x = jax.tree.map(lambda leaf: _Unquoted(leaf), solution.x)
     residuals = ", ".join(f"{k} {v:.1e}" for k, v in solution.residuals._asdict().items())
     iterations, evaluations = solution.stats
+    digits = 8 if solution.value.itemsize > 4 else 6
     lines = [
         f"Solution: {status.name} after {iterations} iterations ({evaluations} evaluations)",
-        f"  value      {solution.value:.{8 if solution.value.itemsize > 4 else 6}g}",
+        f"  value      {solution.value:.{digits}g}",
         f"  x          {x}",
         f"  residuals  {residuals}",
     ]
+    if solution.bound is not None:
+        lines.insert(2, f"  bound      {solution.bound:.{digits}g} (gap {_gap(solution):.1e})")
     return lines if status == Status.CONVERGED else [*lines, f"  {MESSAGES[status]}"]
 
 
@@ -112,12 +121,23 @@ def _describe_batch(solution: Solution) -> list[str]:
         for name, values in (("value", solution.value), ("iterations", solution.stats.iterations)):
             low, median, high = np.percentile(np.asarray(values)[solved], [0, 50, 100])
             lines.append(f"  {name:<10} min {low:.6g}, median {median:.6g}, max {high:.6g}")
+    if solution.bound is not None and status.size:
+        gap = _gap(solution)
+        lines.append(f"  gap        min {np.min(gap):.1e}, max {np.max(gap):.1e}")
     for code in np.unique(status[~solved]):
         failure = Status(int(code))
         first = ", ".join(str(i) for i in np.argwhere(status == code)[0])
         count = (status == code).sum()
         lines.append(f"  {count} {failure.name} (first at [{first}]): {MESSAGES[failure]}")
     return lines
+
+
+def _gap(solution: Solution) -> np.ndarray:
+    """The distance from the value to the bound, as a share of the larger of the two."""
+    value, bound = np.asarray(solution.value), np.asarray(solution.bound)
+    with np.errstate(all="ignore"):
+        gap = np.abs(value - bound) / np.maximum(np.abs(value), np.abs(bound))
+    return np.where(value == bound, 0, np.where(np.isnan(gap), np.inf, gap))
 
 
 class _Unquoted:

@@ -57,6 +57,7 @@ class Iterate(NamedTuple):
         evaluations: the points evaluated so far; None counts one per call.
         stationarity: the measure of a solver with its own test.
         assessment: the shared check's result at x, if the solver has already run it.
+        bound: a value below which the objective cannot be, if the solver has established one.
     """
 
     x: Array
@@ -68,6 +69,7 @@ class Iterate(NamedTuple):
     evaluations: Array | None = None
     stationarity: Array | None = None
     assessment: Assessment | None = None
+    bound: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

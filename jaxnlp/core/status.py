@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     MAX_ITERATIONS = 3
     STALLED = 4
     NOT_FINITE = 5
+    TIME_LIMIT = 6
 
 
 # Held only while the loop runs; no Solution carries it.
@@ -38,5 +39,9 @@ MESSAGES = {
     Status.NOT_FINITE: (
         "A function or derivative is NaN or infinite. Check x0 and args, and try bounds that "
         "keep x where the functions are defined."
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached. Raise time_limit, or go on from this point and its "
+        "multipliers."
     ),
 }
