@@ -1,6 +1,6 @@
 """The Hessian model: the curvature that a Newton step assumes."""
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -9,6 +9,23 @@ from jaxnlp.linalg.dense import Matrix
 
 if TYPE_CHECKING:
     from jaxnlp.core.flat import FlatProblem
+
+
+class Request(NamedTuple):
+    """The point at which the derivatives of weight f - y · constraints are wanted.
+
+    It may be the last accepted point again.
+
+    Attributes:
+        lengths: the scale of each variable.
+        memory: the Hessian model's, as of the last accepted point.
+    """
+
+    x: Array
+    weight: Array
+    y: Array
+    lengths: Array
+    memory: Any
 
 
 class HessianModel(Protocol):
@@ -33,13 +50,16 @@ class HessianModel(Protocol):
         """The memory before any point is seen: a pytree of arrays. It evaluates nothing."""
         ...
 
-    def evaluate(
-        self, problem: "FlatProblem", memory: Any, x: Array, weight: Array, y: Array, typical: Array
-    ) -> tuple[Linearization, Matrix, Any]:
-        """The linearisation at x, and the model's Hessian of weight f - y · constraints.
+    def evaluate(self, problem: "FlatProblem", request: Request) -> Any:
+        """All that the model needs of the problem's functions: a pytree of arrays."""
+        ...
 
-        Also the memory to keep if x is accepted. The last accepted x may be given again.
-        `typical` holds the size below which each variable counts as near zero.
+    def update(
+        self, problem: "FlatProblem", request: Request, values: Any
+    ) -> tuple[Linearization, Matrix, Any]:
+        """The linearisation, the model's Hessian, and the memory to keep if the point is accepted.
+
+        It calls none of the problem's functions.
         """
         ...
 
@@ -53,13 +73,10 @@ class ExactHessian:
     def init(self, problem: "FlatProblem", x: Array) -> None:
         return None
 
-    def evaluate(
-        self,
-        problem: "FlatProblem",
-        memory: None,
-        x: Array,
-        weight: Array,
-        y: Array,
-        typical: Array,
+    def evaluate(self, problem: "FlatProblem", request: Request) -> tuple[Linearization, Matrix]:
+        return problem.algebra.expand(problem.functions, request.x, request.weight, request.y)
+
+    def update(
+        self, problem: "FlatProblem", request: Request, values: tuple[Linearization, Matrix]
     ) -> tuple[Linearization, Matrix, None]:
-        return *problem.algebra.expand(problem.functions, x, weight, y), None
+        return *values, None

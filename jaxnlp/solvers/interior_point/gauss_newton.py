@@ -14,6 +14,7 @@ from jaxnlp._jax.pruning import Separable
 from jaxnlp.core.derivatives import DenseDerivatives, Linearization
 from jaxnlp.core.first_order import is_forward, value_and_jacobian
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.hessians import Request
 from jaxnlp.core.least_squares import total_loss
 from jaxnlp.core.one_mode import ONE_MODE_PRIMITIVES, is_plain, traces
 from jaxnlp.linalg.dense import DenseMatrix, Matrix, finite_part, max_norm
@@ -48,14 +49,18 @@ class GaussNewton:
         nowhere = jnp.full_like(x, jnp.nan)
         return Memory(nowhere, nowhere, jnp.zeros((x.size, x.size), x.dtype), nowhere)
 
+    def update(self, problem: FlatProblem, request: Request, values: Any) -> Any:
+        return values
+
     def evaluate(
-        self, problem: FlatProblem, memory: Any, x: Array, weight: Array, y: Array, typical: Array
+        self, problem: FlatProblem, request: Request
     ) -> tuple[Linearization, Matrix, Memory | None]:
+        x, weight, y, lengths, memory = request
         if not problem.algebra.dense:
             return *_sparse(problem, x, weight, y), None
         parts = Separable(problem.functions, x)
         both_modes = ONE_MODE_PRIMITIVES.isdisjoint(parts.primitives)
-        distance = max_norm((x - memory.formed_at) / jnp.maximum(jnp.abs(x), typical))
+        distance = max_norm((x - memory.formed_at) / lengths)
         near = distance <= NEAR
         # Where the residuals' Jacobian is formed, it gives the gradient too.
         objective, gradient = lax.cond(

@@ -18,6 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxnlp.core import scales
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.hessians import Request
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import finite_part, joined, max_norm
 from jaxnlp.linalg.low_rank import LowRankMatrix
@@ -62,21 +63,14 @@ class LimitedMemoryBFGS:
         zero = jnp.zeros((), x.dtype)
         return Memory(last, zero + jnp.nan, rows(self.pairs), zero, matrix)
 
-    def evaluate(
-        self,
-        problem: FlatProblem,
-        memory: Memory,
-        x: Array,
-        weight: Array,
-        y: Array,
-        typical: Array,
+    def evaluate(self, problem: FlatProblem, request: Request) -> Linearization:
+        return problem.algebra.linearize(problem.functions, request.x)
+
+    def update(
+        self, problem: FlatProblem, request: Request, values: Linearization
     ) -> tuple[Linearization, LowRankMatrix, Memory]:
-        linear, last, old = (
-            problem.algebra.linearize(problem.functions, x),
-            memory.last,
-            memory.matrix,
-        )
-        free, lengths = problem.lower < problem.upper, jnp.maximum(jnp.abs(x), typical)
+        linear, (x, weight, y, lengths, memory) = values, request
+        last, old, free = memory.last, memory.matrix, problem.lower < problem.upper
         slope = lambda at: jnp.where(free, weight * at.gradient - at.jacobian.transpose_dot(y), 0)
         gradient, step = slope(linear), x - last.x
         change, reach = gradient - slope(last), max_norm(step / lengths)

@@ -1,12 +1,13 @@
 """The `InteriorPoint` solver."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 from jax import Array
 
 from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.hessians import Request
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.solvers.interior_point.barrier import Barrier
@@ -14,6 +15,7 @@ from jaxnlp.solvers.interior_point.choice import Hessian, choose
 from jaxnlp.solvers.interior_point.initialisation import first_state
 from jaxnlp.solvers.interior_point.state import State
 from jaxnlp.solvers.interior_point.step import step
+from jaxnlp.solvers.interior_point.trial import request, trial_point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +58,21 @@ class InteriorPoint(Solver):
         return first_state(self._as_asked(problem), x0, multipliers)
 
     def step(self, problem: FlatProblem, state: State) -> State:
-        return step(self._as_asked(problem), state)
+        values = self._evaluate(problem, self._request(problem, state))
+        return self._advance(problem, state, values)
+
+    def _request(self, problem: FlatProblem, state: State) -> Request:
+        """What the next pass needs of the problem's functions. It calls none of them."""
+        return request(state, trial_point(Barrier(self._as_asked(problem)), state))
+
+    def _evaluate(self, problem: FlatProblem, request: Request) -> Any:
+        """The only part of a pass that calls the problem's functions."""
+        problem = self._as_asked(problem)
+        return problem.algebra.hessian.evaluate(problem, request)
+
+    def _advance(self, problem: FlatProblem, state: State, values: Any) -> State:
+        """The state after a pass, given the values that it requested."""
+        return step(self._as_asked(problem), state, values)
 
     def _as_asked(self, problem: FlatProblem) -> FlatProblem:
         """As another solver's `inner`, it is given a problem with the default algebra."""

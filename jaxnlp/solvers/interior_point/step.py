@@ -5,6 +5,8 @@ factorisation are each a pass, so that no member of a batch waits on another's i
 start, the step and the success check all share the pass's one evaluation and one factorisation.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -28,13 +30,13 @@ from jaxnlp.solvers.interior_point.trial import complete, evaluate, measure, res
 from jaxnlp.solvers.interior_point.watchdog import RIGID
 
 
-def step(problem: FlatProblem, state: State) -> State:
+def step(problem: FlatProblem, state: State, values: Any) -> State:
     """The state after one pass."""
     barrier, search = Barrier(problem), state.search
 
     # A-5: evaluate the trial point, and accept or reject it.
     reached = trial_point(barrier, state)
-    model = evaluate(barrier, state, reached)
+    model = evaluate(barrier, state, reached, values)
     trial = measure(barrier, state, *complete(barrier, state, reached, model), model)
     step_size = max_norm(search.step.x / model.lengths)
     decision = line_search.decide(barrier, state, trial)

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxnlp.core import kkt, scales
 from jaxnlp.core.derivatives import Linearization
+from jaxnlp.core.hessians import Request
 from jaxnlp.core.scales import Curvature, Reference
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import Matrix, finite_part, max_norm
@@ -105,13 +106,16 @@ def trial_point(barrier: Barrier, state: State) -> Point:
     return moved._replace(duals=jnp.where(search.at(Phase.START) & ~state.start.warm, 0, duals))
 
 
-def evaluate(barrier: Barrier, state: State, point: Point) -> Model:
+def request(state: State, point: Point) -> Request:
+    """What is wanted of the functions at a trial point."""
+    weight = (~state.restoration.active).astype(point.x.dtype)
+    return Request(point.x, weight, point.y, state.reference.lengths(point.x), state.memory)
+
+
+def evaluate(barrier: Barrier, state: State, point: Point, values: Any) -> Model:
     """The derivatives at a point. The start also sets the scaling."""
     problem, search, restoring = barrier.problem, state.search, state.restoration.active
-    algebra, weight = problem.algebra, (~restoring).astype(problem.dtype)
-    linear, hessian, memory = algebra.hessian.evaluate(
-        problem, state.memory, point.x, weight, point.y, state.reference.typical
-    )
+    linear, hessian, memory = problem.algebra.hessian.update(problem, request(state, point), values)
     # Infinite curvature, as of x^1.5 at a bound, is left to the barrier and the line search.
     hessian = hessian.with_entries(finite_part(hessian.entries))
     if len(barrier.signs) == 2:

@@ -10,6 +10,7 @@ import jaxnlp
 from benchmarks.models.fits import peaks
 from benchmarks.models.heat_sink import heat_sink
 from benchmarks.models.network import network
+from jaxnlp.core.hessians import Request
 from jaxnlp.core.inputs import NO_ARGS, read_statement
 from jaxnlp.core.least_squares import LOSSES
 from jaxnlp.core.program import Program
@@ -45,7 +46,12 @@ def test_the_compact_form_is_the_bfgs_recursion_and_each_kkt_solver_solves_it():
     curvature = np.eye(size) + root @ root.T / size
     traced = program(jaxnlp.Problem(lambda x: x @ curvature @ x / 2), np.zeros(size), solver=LBFGS)
     problem, model = traced.bind(traced.parameters), traced.algebra.hessian
-    update = jax.jit(lambda m, x: model.evaluate(problem, m, x, 1.0, x[:0], jnp.ones(size)))
+
+    @jax.jit
+    def update(memory, x):
+        request = Request(x, 1.0, x[:0], jnp.ones(size), memory)
+        return model.update(problem, request, model.evaluate(problem, request))
+
     points = generator.uniform(-1, 1, (model.pairs + 3, size))
     memory = model.init(problem, jnp.zeros(size))
     for x in [*points, points[-1]]:
@@ -151,7 +157,8 @@ def test_sparse_gauss_newton_leaves_out_the_curvature_of_the_residuals():
 
     @jax.jit
     def matrices(x):
-        linear, hessian, _ = traced.algebra.hessian.evaluate(problem, None, x, 1.0, x[:0], x)
+        request = Request(x, 1.0, x[:0], x, None)
+        linear, hessian, _ = traced.algebra.hessian.evaluate(problem, request)
         return linear.gradient, jnp.stack([hessian.dot(unit) for unit in jnp.eye(12)])
 
     (gradient, hessian), slopes = matrices(x), jax.jacfwd(residuals)(x)
