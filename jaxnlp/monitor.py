@@ -76,7 +76,8 @@ class Monitor:
     Attributes:
         max_evaluations: stop after the pass that spends this many.
         target: stop at a feasible point whose value is no higher.
-        keep: reads the solver's last state; the result is then the solution and what it returns.
+        keep_last: an unfinished solve returns its last iterate, and not its best.
+        read_state: of the solver's last state; the result is then the solution and what it returns.
     """
 
     history: bool = False
@@ -84,7 +85,8 @@ class Monitor:
     callback: Callable[[Snapshot], Any] | None = None
     max_evaluations: int | None = None
     target: float | None = None
-    keep: Callable[[Any], Any] | None = None
+    keep_last: bool = False
+    read_state: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         if self.callback is not None and not isinstance(self.callback, Callback):
@@ -120,7 +122,7 @@ class Monitor:
         return self._record(program, solver, task, advanced, watched.run.running)
 
     def result(self, solution: Solution, watched: Watched) -> Any:
-        return solution if self.keep is None else (solution, self.keep(watched.run.state))
+        return (solution, self.read_state(watched.run.state)) if self.read_state else solution
 
     def _limited(self, task: Task, run: loop.Run) -> loop.Run:
         if self.target is not None:

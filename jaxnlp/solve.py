@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax import lax
@@ -15,7 +15,14 @@ from jaxnlp._jax.varying import as_if_uniform, trace_unchecked
 from jaxnlp.core import loop
 from jaxnlp.core.cold_start import like_a_warm_start
 from jaxnlp.core.compiling import FEW_DATA, FEW_VARIABLES, Compiled
-from jaxnlp.core.inputs import NO_ARGS, check_call, check_problem, read_statement
+from jaxnlp.core.inputs import (
+    NO_ARGS,
+    check_call,
+    check_problem,
+    keeps_last,
+    overridden,
+    read_statement,
+)
 from jaxnlp.core.models import restated, split_model
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program
@@ -39,6 +46,9 @@ def solve(
     verbose: bool = False,
     callback: Callable[[Any], Any] | None = None,
     smoothing: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    keep: Literal["best", "last"] = "best",
 ) -> Solution:
     """Solve a problem from a start. Composes with `jit`, `vmap`, `scan` and differentiation.
 
@@ -56,13 +66,17 @@ def solve(
         smoothing: a barrier weight μ > 0, in the objective's units. The solution is the same, but
             its derivative is that of the minimiser of f - μ Σ log(gap), over the inequalities and
             the finite bounds. None gives the exact derivative.
+        tol: overrides the solver's tolerance.
+        max_iterations: overrides the solver's limit.
+        keep: the iterate that an unfinished solve returns, with its multipliers: the "best" one
+            seen, or the "last".
 
     Returns:
         A `Solution`. A numerical failure is its `status`, never an exception.
     """
     check_problem(problem)
-    solver = default_solver(problem) if solver is None else solver
-    monitor = Monitor(bool(history), bool(verbose), callback)
+    solver = overridden(default_solver(problem) if solver is None else solver, tol, max_iterations)
+    monitor = Monitor(bool(history), bool(verbose), callback, keep_last=keeps_last(keep))
     x0, frame = split_model(x0)
     if frame is None:
         return solve_watched(problem, x0, args, solver, monitor, multipliers, smoothing)
@@ -90,7 +104,7 @@ def solve_watched(
         if (known := _repeated.get(key)) is not None:
             return known.function([*known.bounds, *numbers, *known.cold])
 
-    check_call(solver, x0, multipliers)
+    check_call(x0, multipliers)
     statement, start, warm = read_statement(problem, x0), x0, multipliers
     if multipliers is None:
         start, warm = like_a_warm_start(statement, solver, x0, args)
@@ -133,7 +147,9 @@ def _solve(call: Any) -> Solution:
             monitor.start(program, solver, task),
             program.dtype,
         )
-        outcome = loop.verdict(solver, task.problem, task.x0, watched.run.progress)
+        outcome = loop.verdict(
+            solver, task.problem, task.x0, watched.run.progress, monitor.keep_last
+        )
         own_test = solver.traits().own_test
         outcome = differentiable(program, parameters, outcome, own_test, smoothing)
         return monitor.result(program.solution(outcome, watched.history), watched)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax import Array, lax
@@ -18,7 +18,15 @@ from jaxnlp.batch.refill import run_lanes
 from jaxnlp.batch.schedule import Schedule
 from jaxnlp.core.cold_start import like_a_warm_start
 from jaxnlp.core.compiling import FEW_VARIABLES, Compiled
-from jaxnlp.core.inputs import NO_ARGS, Static, check_call, check_problem, read_statement
+from jaxnlp.core.inputs import (
+    NO_ARGS,
+    Static,
+    check_call,
+    check_problem,
+    keeps_last,
+    overridden,
+    read_statement,
+)
 from jaxnlp.core.models import restated, split_model
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.program import Parameters, Program, Task
@@ -39,6 +47,7 @@ class _Settings(NamedTuple):
     mesh: Mesh | None
     history: bool
     progress: bool
+    keep_last: bool
 
 
 def solve_batch(
@@ -54,6 +63,9 @@ def solve_batch(
     history: bool = False,
     progress: bool = False,
     smoothing: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    keep: Literal["best", "last"] = "best",
 ) -> Solution:
     """Solve many problems of one shape. Composes with `jit` and differentiation.
 
@@ -74,14 +86,18 @@ def solve_batch(
         history: record every iterate in `Solution.history`.
         progress: show a progress bar on standard error.
         smoothing: a barrier weight for the derivatives of all the members, as for `solve`.
+        tol: overrides the solver's tolerance.
+        max_iterations: overrides the solver's limit.
+        keep: the iterate that an unfinished solve returns, with its multipliers: the "best" one
+            seen, or the "last".
 
     Returns:
         A `Solution` whose arrays have a leading axis, in the order of the inputs.
     """
     check_problem(problem)
-    solver = default_solver(problem) if solver is None else solver
+    solver = overridden(default_solver(problem) if solver is None else solver, tol, max_iterations)
     x0, frame = split_model(x0)
-    check_call(solver, x0, multipliers)
+    check_call(x0, multipliers)
     if lanes is not None and not (isinstance(lanes, Integral) and lanes > 0):
         raise ValueError(f"`lanes` must be a positive integer or None, not {lanes!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -90,7 +106,7 @@ def solve_batch(
     if frame is not None:
         problem, args = restated(problem, x0), (args, frame)
     start = one_start(x0, axes)
-    settings = _Settings(axes, count, lanes, mesh, bool(history), bool(progress))
+    settings = _Settings(axes, count, lanes, mesh, bool(history), bool(progress), keeps_last(keep))
     statement, smoothing = read_statement(problem, start), check_smoothing(smoothing)
     if multipliers is None and mesh is None:
         x0, multipliers = like_a_warm_start(statement, solver, x0, args, axes, count)
@@ -147,7 +163,7 @@ def _run(
         numbers, x0, multipliers = frozen.member(own)
         return program.task(Parameters(numbers, frozen_captured), x0, multipliers)
 
-    monitor = Monitor(history=settings.history)
+    monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
     outcome, history = run_lanes(
         program, frozen_solver, monitor, task, frozen.rows, schedule, report
     )

@@ -67,8 +67,9 @@ def run_lanes(
 
     @jax.jit  # Traced once, for its shapes and for its values.
     def conclude(own: Own, watched: Watched) -> tuple[loop.Outcome, History | None]:
-        task = task_of(own)
-        return loop.verdict(solver, task.problem, task.x0, watched.run.progress), watched.history
+        problem, x0, _ = task_of(own)
+        outcome = loop.verdict(solver, problem, x0, watched.run.progress, monitor.keep_last)
+        return outcome, watched.history
 
     def fetch(member: Array) -> Own:
         return lanes_last(jax.tree.map(lambda a: a.at[member].get(mode="clip"), rows))

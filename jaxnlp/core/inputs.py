@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -100,11 +100,26 @@ def is_bound_function(bound: Any, x0: Any) -> bool:
     return callable(bound) and type(bound) is not type(x0)
 
 
-def check_call(solver: Any, x0: Any, multipliers: Any) -> None:
-    """Refuse arguments of the wrong kind."""
+def overridden(solver: Any, tol: Any, max_iterations: Any) -> Solver:
+    """The solver, with each of these that is given in place of its own."""
     if not isinstance(solver, Solver):
         cure = f"{solver.__name__}()" if isinstance(solver, type) else "jaxnlp.InteriorPoint()"
         raise TypeError(f"`solver` must be a solver instance such as {cure}, not {solver!r}.")
+    if tol is None and max_iterations is None:
+        return solver
+    given = {"tol": tol, "max_iterations": max_iterations}
+    return replace(solver, **{name: value for name, value in given.items() if value is not None})
+
+
+def keeps_last(keep: Any) -> bool:
+    """Read the option `keep`."""
+    if not isinstance(keep, str) or keep not in ("best", "last"):
+        raise ValueError(f'`keep` must be "best" or "last", not {keep!r}.')
+    return keep == "last"
+
+
+def check_call(x0: Any, multipliers: Any) -> None:
+    """Refuse arguments of the wrong kind."""
     if not all(is_numeric(leaf) for leaf in jax.tree.leaves(x0)):
         raise TypeError("`x0` must be a pytree of arrays or numbers. Move other data into `args`.")
     if not jax.tree.leaves(x0):

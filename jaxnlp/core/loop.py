@@ -17,6 +17,7 @@ from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import max_norm
 
 UNBOUNDED_VALUE = -1e20
+MOST_ITERATIONS = 2**31 - 2  # and passes: the counts are 32-bit
 
 
 class Point(NamedTuple):
@@ -108,8 +109,10 @@ def finish(solver: Solver, problem: FlatProblem, run: Run) -> Run:
     return fusion.while_loop(lambda run: run.running, step, run, problem.dtype)
 
 
-def verdict(solver: Solver, problem: FlatProblem, x0: Array, progress: Progress) -> Outcome:
-    """Grant or refuse success, and choose the point to return."""
+def verdict(
+    solver: Solver, problem: FlatProblem, x0: Array, progress: Progress, keep_last: Any = False
+) -> Outcome:
+    """Grant or refuse success, and choose the point: after a failure the best, or `keep_last`."""
     status, last, best = progress.status, progress.last, progress.best
     judge = judge_of(solver, problem, x0)
     if last.assessment is None:
@@ -129,9 +132,11 @@ def verdict(solver: Solver, problem: FlatProblem, x0: Array, progress: Progress)
     else:
         # A solver that gave up at a point which passes has still solved the problem.
         open_to_success = claimed | (status == Status.STALLED) | (status == Status.MAX_ITERATIONS)
+        open_to_success |= status == Status.TIME_LIMIT
         last_passes = open_to_success & last.assessment.optimal
         best_passes = open_to_success & best.assessment.optimal
-    point = select(last_passes | (status == Status.UNBOUNDED), last, best)
+    unfinished = keep_last & ~best_passes & (status != Status.NOT_FINITE)
+    point = select(last_passes | unfinished | (status == Status.UNBOUNDED), last, best)
     assert point.assessment is not None and point.multipliers is not None
 
     status = jnp.where(claimed, Status.STALLED, status)
@@ -206,8 +211,10 @@ def _observe(
         jnp.asarray(passes + 1 if iterate.evaluations is None else iterate.evaluations, jnp.int32),
     )
 
-    most_passes = (solver.max_iterations + 1) * solver.traits().passes_per_iteration
-    spent = (stats.iterations >= solver.max_iterations) | (passes >= min(most_passes, 2**31 - 1))
+    most = solver.max_iterations  # The driver may have put a traced value there.
+    most = most if isinstance(most, Array) else min(most, MOST_ITERATIONS)
+    spent = (stats.iterations >= most) | (passes // solver.traits().passes_per_iteration > most)
+    spent |= passes > MOST_ITERATIONS
     status = jnp.where((status == RUNNING) & spent, Status.MAX_ITERATIONS, status)
     unbounded = (value <= UNBOUNDED_VALUE) & (violation <= problem.tol)
     unbounded &= (status != Status.CONVERGED) & (stats.iterations > 0) & (not solver._detects_rays)

@@ -53,7 +53,7 @@ class Solution:
     """The result of a solve; in a batch, every array gains a leading axis.
 
     Attributes:
-        x: the solution, shaped like `x0`. After a failure, the best point seen.
+        x: the solution, shaped like `x0`. After a failure, the point that `keep` names.
         value: the objective at `x`, in the user's sense.
         status: an integer that compares with `Status`.
         multipliers: `.eq`, `.ineq`, `.lower` and `.upper`.

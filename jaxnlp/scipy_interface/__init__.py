@@ -100,11 +100,11 @@ def minimize(
     monitor = dataclasses.replace(
         monitor,
         callback=None if callback is None else form(callback),
-        keep=reader_of_state(solver, chosen.fields),
+        read_state=reader_of_state(solver, chosen.fields),
     )
 
     solved = solve_watched(problem, x0, model, solver, monitor)
-    solution, fields = solved if monitor.keep else (solved, {})
+    solution, fields = solved if monitor.read_state else (solved, {})
     wanted = tuple(name for name in chosen.fields if name not in fields)
     fields = result_fields(solution, model, wanted, bounded) | fields
     traced = is_traced(fields)
