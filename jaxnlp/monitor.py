@@ -1,7 +1,7 @@
 """Watching a solve: its history, a table, a callback, and early stops. All absent when off."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import BuiltinMethodType, MethodType
 from typing import Any, NamedTuple
@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxnlp.core import loop
+from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.program import Program, Task
 from jaxnlp.core.solution import History, Residuals, Solution
 from jaxnlp.core.solver import Solver
-from jaxnlp.core.status import Status
+from jaxnlp.core.status import RUNNING, Status
 
 # Statuses that only `minimize` can end with. The first is SciPy's code.
 STOPPED, TARGET_REACHED = 99, 98
@@ -39,7 +40,7 @@ class Callback:
     first would get the second's iterates.
     """
 
-    can_stop = False  # whether the solve waits for its answer, and stops if that is True
+    status: int = Status.MAX_ITERATIONS  # of a solve that it stops
 
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
@@ -56,7 +57,11 @@ class Callback:
         return hash(self._key)
 
     def __call__(self, snapshot: Snapshot) -> bool:
-        self.function(snapshot)
+        """Whether the solve is to stop."""
+        try:
+            self.function(snapshot)
+        except StopIteration:
+            return True
         return False
 
 
@@ -94,13 +99,22 @@ class Monitor:
 
     @property
     def active(self) -> bool:
-        return self.history or self.verbose or self.callback is not None
+        return self.history or self.speaks
+
+    @property
+    def speaks(self) -> bool:
+        """Whether it needs the host."""
+        return self.verbose or self.callback is not None
+
+    def quiet(self) -> "Monitor":
+        """The part that needs no host."""
+        return replace(self, verbose=False, callback=None)
 
     def start(self, program: Program, solver: Solver, task: Task) -> Watched:
         problem, x0, _ = task
         run = loop.start(solver, problem, solver.init(*task))
         if not solver.traits().lazy_start:
-            run = self._limited(task, run)
+            run = self.limited(problem, run)
         if not self.active:
             return Watched(run, None, None)
         history = None
@@ -114,7 +128,7 @@ class Monitor:
         return self._record(program, solver, task, watched, jnp.asarray(True))
 
     def advance(self, program: Program, solver: Solver, task: Task, watched: Watched) -> Watched:
-        run = self._limited(task, loop.advance(solver, task.problem, watched.run))
+        run = self.limited(task.problem, loop.advance(solver, task.problem, watched.run))
         advanced = watched._replace(run=run)
         if not self.active:
             return advanced
@@ -122,58 +136,46 @@ class Monitor:
         return self._record(program, solver, task, advanced, watched.run.running)
 
     def result(self, solution: Solution, watched: Watched) -> Any:
+        if self.callback is not None:  # This effect keeps a solve whose result goes unused.
+            jax.debug.callback(_ignore, solution.status)
         return (solution, self.read_state(watched.run.state)) if self.read_state else solution
 
-    def _limited(self, task: Task, run: loop.Run) -> loop.Run:
+    def limited(self, problem: FlatProblem, run: loop.Run) -> loop.Run:
+        """The run, ended if it has reached the target or spent its evaluations."""
         if self.target is not None:
             point = run.progress.last
-            reached = (point.value <= self.target) & (point.violation <= task.problem.tol)
-            run = _ended(run, run.running & reached, TARGET_REACHED)
+            reached = (point.value <= self.target) & (point.violation <= problem.tol)
+            run = run.ended(run.running & reached, TARGET_REACHED)
         if self.max_evaluations is not None:
             spent = run.progress.stats.evaluations >= self.max_evaluations
-            run = _ended(run, run.running & spent, Status.MAX_ITERATIONS)
+            run = run.ended(run.running & spent, Status.MAX_ITERATIONS)
         return run
 
     def _record(
         self, program: Program, solver: Solver, task: Task, watched: Watched, live: Array
     ) -> Watched:
-        progress = watched.run.progress
-        iteration = progress.stats.iterations
-        point = loop.judge_of(solver, task.problem, task.x0)(progress.last)
-        assert point.assessment is not None and watched.shown is not None
-        row = History(point.x, point.value, point.assessment.residuals)
-        history = watched.history
+        run, history, before = watched
+        assert before is not None
+        iteration, row = run.progress.stats.iterations, row_of(solver, task, run.progress)
         if history is not None:
             history = jax.tree.map(lambda rows, new: rows.at[iteration].set(new), history, row)
-        run = watched.run
-        if self.verbose or self.callback is not None:
-            header = _HEADER
-            if type(solver).algebra is not Solver.algebra:  # It made a choice.
-                header += f"\n# linear algebra: {program.algebra.kkt.name}"
-                if not program.algebra.matrix_free or not program.algebra.hessian.exact:
-                    header += f"; Hessian: {program.algebra.hessian.name}"
-            show, tell = partial(self._show, header), partial(self._tell, header)
-            shown = (
-                live & (iteration > watched.shown),
-                Snapshot(iteration, *program.user_history(row)),
-            )
-            if getattr(self.callback, "can_stop", False):
+        if self.speaks:
+            show = partial(self.show, _header(program, solver))
+            shown = live & (iteration > before), Snapshot(iteration, *program.shapes.history(row))
+            if self.callback is None:
+                jax.debug.callback(lambda *shown: _ignore(show(*shown)), *shown)
+            else:
                 # The one kind of callback with a result that a batched loop may hold. The loop's
                 # condition reads that result, so that it runs once a pass, in order.
-                answer = jax.ShapeDtypeStruct((), bool)
-                stop = jax.pure_callback(show, answer, *shown, vmap_method="sequential")
-                run = _ended(run, stop, STOPPED)
-            else:
-                jax.debug.callback(tell, *shown)
+                answer = jax.ShapeDtypeStruct((), jnp.int32)
+                ending = jax.pure_callback(show, answer, *shown, vmap_method="sequential")
+                run = ended_by_caller(run, ending)
         return Watched(run, history, iteration)
 
-    def _tell(self, header: str, is_new: Array, snapshot: Snapshot) -> None:
-        self._show(header, is_new, snapshot)
-
-    def _show(self, header: str, is_new: Array, snapshot: Snapshot) -> np.bool_:
-        """On the host. Returns whether the callback asked to stop."""
+    def show(self, header: str, is_new: Any, snapshot: Snapshot) -> np.int32:
+        """On the host. Returns the status to stop with, or `RUNNING`."""
         if not is_new:
-            return np.False_
+            return np.int32(RUNNING)
         # JAX operations inside a host callback are slow, and can deadlock.
         snapshot = jax.tree.map(np.array, snapshot)
         if self.verbose:
@@ -184,9 +186,63 @@ class Monitor:
                 f"{int(snapshot.iteration):4d} {float(snapshot.value):15.8e} "
                 f"{stationarity:13.2e} {feasibility:12.2e} {complementarity:16.2e}"
             )
-        return np.bool_(self.callback is not None and self.callback(snapshot))
+        callback: Any = self.callback
+        return np.int32(callback.status if callback and callback(snapshot) else RUNNING)
 
 
-def _ended(run: loop.Run, due: Array, status: int) -> loop.Run:
-    code = jnp.where(due, status, run.progress.status).astype(jnp.int32)
-    return run._replace(progress=run.progress._replace(status=code))
+class Watcher:
+    """A monitor's part in a loop on the host, where it compiles nothing.
+
+    Attributes:
+        records: the history is kept here, and not by the program.
+    """
+
+    def __init__(self, monitor: Monitor, program: Program, solver: Solver, records: bool) -> None:
+        self.records, self.active = records, records or monitor.speaks
+        self._show = partial(monitor.show, _header(program, solver))
+        self._shapes, self._length = program.shapes, solver.max_iterations + 1
+        self._rows: dict[int, History] = {}
+        self._shown = -1
+
+    def see(self, iteration: Any, row: History) -> int:
+        """Returns the status to stop with, or `RUNNING`."""
+        iteration, row = int(iteration), jax.tree.map(np.array, row)
+        if self.records:
+            self._rows[iteration] = row
+        is_new, self._shown = iteration > self._shown, iteration
+        snapshot = Snapshot(np.int32(iteration), *self._shapes.history(row))  # pyright: ignore
+        return int(self._show(is_new, snapshot))
+
+    def history(self) -> History:
+        def column(*entries: np.ndarray) -> np.ndarray:
+            length = max(self._length, self._shown + 1)
+            rows = np.full((length, *entries[0].shape), np.nan, entries[0].dtype)
+            rows[list(self._rows)] = entries
+            return rows[: self._length]
+
+        return jax.device_put(self._shapes.history(jax.tree.map(column, *self._rows.values())))
+
+
+def row_of(solver: Solver, task: Task, progress: loop.Progress) -> History:
+    """The last iterate, as a row of the history."""
+    point = loop.judge_of(solver, task.problem, task.x0)(progress.last)
+    assert point.assessment is not None
+    return History(point.x, point.value, point.assessment.residuals)
+
+
+def ended_by_caller(run: loop.Run, ending: Array) -> loop.Run:
+    """With this status, unless it has its own. SciPy reports a callback's stop even then."""
+    return run.ended(run.running | (ending == STOPPED), ending)
+
+
+def _header(program: Program, solver: Solver) -> str:
+    header, algebra = _HEADER, program.algebra
+    if type(solver).algebra is not Solver.algebra:  # It made a choice.
+        header += f"\n# linear algebra: {getattr(algebra.kkt, 'name', '')}"
+        if not algebra.matrix_free or not algebra.hessian.exact:
+            header += f"; Hessian: {algebra.hessian.name}"
+    return header
+
+
+def _ignore(_: Any) -> None:
+    pass

@@ -1,6 +1,7 @@
 """Settings for every test: float64, two CPU devices, and quick unoptimised compilation."""
 
 import gc
+import os
 
 import jax
 import pytest
@@ -32,6 +33,14 @@ def pytest_collection_modifyitems(config, items):
     wanted = lambda item: bool(item.get_closest_marker("optimised")) == config.option.optimised
     config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
     items[:] = filter(wanted, items)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """The tests share their compiled programs with each other, and with nothing else."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["JAXNLP_CACHE_DIR"] = str(folder / "programs")
 
 
 @pytest.fixture(scope="module", autouse=True)

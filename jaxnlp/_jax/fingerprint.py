@@ -25,10 +25,11 @@ class Fingerprint:
     Attributes:
         complete: the trace holds no Python code, such as a host callback or a derivative rule.
             Two functions with equal and complete fingerprints are interchangeable.
+        size: the bytes in those arrays.
     """
 
     def __init__(self, function: Callable[[Array, Any], Any], x: Any, values: Any) -> None:
-        self.complete = True
+        self.complete, self.size = True, 0
         self._known = True
         self._mutable: list[np.ndarray] = []
         self._parts: list[bytes] = []
@@ -83,6 +84,7 @@ class Fingerprint:
         values = np.asarray(jax.random.key_data(array) if is_key else array)
         self._parts.append(f"{array.dtype}{values.shape}".encode())
         self._parts.append(hashlib.sha256(values.tobytes()).digest())
+        self.size += values.nbytes
         if not isinstance(array, Array):
             self._mutable.append(values)
 

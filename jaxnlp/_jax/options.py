@@ -49,6 +49,13 @@ def compiler_options(small: bool) -> Options:
     return ()
 
 
+def quickest_options() -> Options:
+    """Those for a program whose arithmetic takes less time than calling it."""
+    if jax.default_backend() != "cpu":
+        return ()
+    return tuple((dict(compiler_options(True)) | {"xla_backend_optimization_level": 0}).items())
+
+
 @functools.cache
 def _are_options(options: Options) -> bool:
     try:

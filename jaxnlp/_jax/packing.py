@@ -7,6 +7,7 @@ small kernel's work. It does fuse a concatenation with all that leads up to it.
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -84,3 +85,26 @@ class Packing:
                 zip(indices, unpack(array, [self._avals[i] for i in indices]), strict=True)
             )
         return self._treedef.unflatten(leaves[i] for i in range(len(leaves)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """A pytree as a few arrays, since a program that is called from the host pays for each."""
+
+    arrays: Any
+    treedef: Any = field(metadata={"static": True})
+    types: tuple[Any, ...] = field(metadata={"static": True})
+    real: np.dtype | None = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any, real: np.dtype | None) -> "Packed":
+        weak = lambda leaf: jax.typeof(leaf).weak_type
+        strong = lambda a: lax.convert_element_type(a, jax.typeof(a).dtype) if weak(a) else a
+        leaves, treedef = jax.tree.flatten(jax.tree.map(strong, tree))
+        types = tuple((jax.typeof(leaf).shape, jax.typeof(leaf).dtype) for leaf in leaves)
+        return cls(Packing(leaves, real).pack(leaves), treedef, types, real)
+
+    def unpack(self) -> Any:
+        like = [jax.ShapeDtypeStruct(*each) for each in self.types]
+        return self.treedef.unflatten(Packing(like, self.real).unpack(self.arrays))

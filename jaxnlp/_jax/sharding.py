@@ -41,7 +41,7 @@ def laid_out(tree: Any, mesh: Any, axes: tuple[Any, ...]) -> Any:
 def placement() -> tuple[Any, ...]:
     """The settings that decide the dtype of a new array, and where it lies."""
     settings: Any = jax.config
-    return settings.jax_enable_x64, settings.jax_default_device, jax.sharding.get_mesh()
+    return settings.jax_enable_x64, settings.jax_default_device, jax.sharding.get_abstract_mesh()
 
 
 @contextmanager

@@ -7,12 +7,13 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, get_opaque_trace_state, subjaxprs
+from jax.extend.core import JaxprEqn, get_opaque_trace_state, subjaxprs, take_current_trace
 
 from jaxnlp._jax.ties import with_exact_ties
 
 _BRANCHES = {"abs", "clamp", "cond", "cummax", "cummin", "max", "min", "select_n", "sort", "top_k"}
 _BRANCHES |= {"reduce_max", "reduce_min"}
+_EAGER = ("JVPTrace", "LinearizeTrace", "JaxprTrace", "BatchTrace")
 
 
 def is_traced(value: Any) -> bool:
@@ -25,6 +26,19 @@ def is_outermost() -> bool:
     with jax.core.eval_context():
         untransformed = get_opaque_trace_state()
     return get_opaque_trace_state() == untransformed
+
+
+def is_staging() -> bool:
+    """Whether operations are recorded, as under `jit`, and not run as they come."""
+    with take_current_trace() as trace:
+        while type(trace).__name__ in _EAGER:
+            trace = trace.parent_trace  # pyright: ignore
+        return type(trace).__name__ != "EvalTrace"
+
+
+def concrete(value: Any) -> Any:
+    """The value that a derivative is being taken at; None if a transformation hides it."""
+    return value.to_concrete_value() if is_traced(value) else value
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
@@ -82,7 +96,7 @@ class Traced:
         self._fixed = [None if is_traced(constant) else constant for constant in closed.consts]
 
     def __call__(self, captured: list[Any], *inputs: Any) -> list[Any]:
-        """The leaves of the function's result."""
-        remaining = iter(captured)
-        constants = [next(remaining) if c is None else c for c in self._fixed]
-        return jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(inputs))
+        """The leaves of the function's result. What it captured comes first, then its inputs."""
+        given = iter(jax.tree.leaves((captured, inputs)))
+        constants = [next(given) if c is None else c for c in self._fixed]
+        return jax.core.eval_jaxpr(self._jaxpr, constants, *given)

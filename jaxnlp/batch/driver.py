@@ -1,23 +1,20 @@
 """`solve_batch`: from the user's batch to lanes, and back."""
 
 import dataclasses
-from collections.abc import Callable
 from numbers import Integral
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxnlp._jax.varying import as_if_uniform, trace_unchecked
 from jaxnlp.batch.devices import over_devices
-from jaxnlp.batch.members import Members, in_front, multiplier_axes, one_start, read_axes
+from jaxnlp.batch.members import Members, Settings, in_front, multiplier_axes, one_member, read_axes
+from jaxnlp.batch.plain import on_host
 from jaxnlp.batch.progress import ProgressBar
-from jaxnlp.batch.refill import run_lanes
-from jaxnlp.batch.schedule import Schedule
-from jaxnlp.core.cold_start import like_a_warm_start
-from jaxnlp.core.compiling import FEW_VARIABLES, Compiled
+from jaxnlp.batch.refill import Refilling, attached
 from jaxnlp.core.inputs import (
     NO_ARGS,
     Static,
@@ -29,25 +26,16 @@ from jaxnlp.core.inputs import (
 )
 from jaxnlp.core.models import restated, split_model
 from jaxnlp.core.problem import Problem
-from jaxnlp.core.program import Parameters, Program, Task
+from jaxnlp.core.program import Program
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import Layout, Skeleton
 from jaxnlp.monitor import Monitor
-from jaxnlp.sensitivity import check_smoothing, differentiable
+from jaxnlp.runtime.compiling import FEW_VARIABLES, Compiled
+from jaxnlp.runtime.pacing import check_time_limit, refuse_time_limit
+from jaxnlp.runtime.plain import arrange, is_at_hand, traced_now
+from jaxnlp.sensitivity import check_smoothing
 from jaxnlp.solvers.default import default_solver
-
-
-class _Settings(NamedTuple):
-    """What shapes the compiled program."""
-
-    axes: tuple[int | None, ...]
-    size: int
-    lanes: int | None
-    mesh: Mesh | None
-    history: bool
-    progress: bool
-    keep_last: bool
 
 
 def solve_batch(
@@ -66,6 +54,7 @@ def solve_batch(
     tol: float | None = None,
     max_iterations: int | None = None,
     keep: Literal["best", "last"] = "best",
+    time_limit: float | None = None,
 ) -> Solution:
     """Solve many problems of one shape. Composes with `jit` and differentiation.
 
@@ -90,6 +79,8 @@ def solve_batch(
         max_iterations: overrides the solver's limit.
         keep: the iterate that an unfinished solve returns, with its multipliers: the "best" one
             seen, or the "last".
+        time_limit: wall seconds, without compiling, after which unfinished members end as
+            `Status.TIME_LIMIT`. It needs a plain call, outside `jit` and `vmap`.
 
     Returns:
         A `Solution` whose arrays have a leading axis, in the order of the inputs.
@@ -105,13 +96,24 @@ def solve_batch(
     axes, count = read_axes(x0, args, in_axes, frame and frame.held)
     if frame is not None:
         problem, args = restated(problem, x0), (args, frame)
-    start = one_start(x0, axes)
-    settings = _Settings(axes, count, lanes, mesh, bool(history), bool(progress), keeps_last(keep))
-    statement, smoothing = read_statement(problem, start), check_smoothing(smoothing)
-    if multipliers is None and mesh is None:
-        x0, multipliers = like_a_warm_start(statement, solver, x0, args, axes, count)
-    call = (statement, solver, Static(settings), x0, args, multipliers, smoothing)
-    found = _solve_batch(call, small=count * Layout.of(start).size <= FEW_VARIABLES)
+    starts, smoothing = len(jax.tree.leaves(x0)), check_smoothing(smoothing)
+    start, time_limit = one_member(x0, axes), check_time_limit(time_limit)
+    settings = Settings(axes, count, lanes, mesh, bool(history), bool(progress), keeps_last(keep))
+    statement, one = read_statement(problem, start), lambda: one_member(args, axes[starts:])
+    plain = mesh is None and is_at_hand((statement, solver, x0, args, multipliers, smoothing))
+    if plain and count and (call := arrange(statement, solver, start, one())) is not None:
+        x0, multipliers = call.start(x0, multipliers, count)
+        own = multiplier_axes(multipliers, call.program.shapes.layouts, count)
+        inputs = (Skeleton.split(args)[1], x0, multipliers), (*axes[starts:], *axes[:starts], *own)
+        found = on_host(call, solver, settings, *inputs, smoothing, time_limit)
+    else:
+        refuse_time_limit(time_limit if count else None)
+        found = _solve_batch(
+            (statement, args),
+            (solver, Static(settings), x0, multipliers, smoothing),
+            small=count * Layout.of(start).size <= FEW_VARIABLES,
+            trace=lambda: traced_now(statement, start, one()),
+        )
     if frame is None:
         return found
     frame = frame._replace(held=in_front(frame.held, axes, count))
@@ -119,9 +121,11 @@ def solve_batch(
 
 
 @Compiled
-def _solve_batch(call: Any) -> Solution:
-    statement, solver, static, x0, args, multipliers, smoothing = call
-    settings: _Settings = static.value
+def _solve_batch(model: Any, rest: Any) -> Solution:
+    """The batch as one program with its derivative, for use under any transformation."""
+    (statement, args), (solver, static, x0, multipliers, smoothing) = model, rest
+    settings: Settings = static.value
+    monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
     skeleton, numbers = Skeleton.split(args)
     starts = len(jax.tree.leaves(x0))
     axes = [*settings.axes[starts:], *settings.axes[:starts]]
@@ -130,47 +134,23 @@ def _solve_batch(call: Any) -> Solution:
         return trace_unchecked(lambda: Program(statement, solver, x0, skeleton.fill(numbers)))
 
     def on_device(members: Members, real: Any) -> Solution:
-        program = trace(*members.blank()[:2])
+        program, lanes = trace(*members.blank()[:2]), settings.lanes
         report = ProgressBar(settings.size).reporter(real) if settings.progress else None
 
         def run(solver: Solver, members: Members, captured: Any, smoothing: Any) -> Solution:
-            return _run(program, solver, members, captured, smoothing, settings, report)
+            # The derivative comes from the KKT conditions, never from the iterations.
+            solver, *frozen = lax.stop_gradient((solver, captured, members))
+            refilling = Refilling(program, solver, monitor, frozen[0], frozen[1], lanes)
+            ended = refilling.run(refilling.first(), report)
+            outcome, history = ended.ledger.read(ended.tables)
+            own_test = solver.traits().own_test
+            outcome = attached(program, own_test, members, captured, outcome, smoothing, lanes)
+            return program.shapes.solution(outcome, history)
 
         return as_if_uniform(run, solver, members, program.parameters.captured, smoothing)
 
     if multipliers is not None:
-        layouts = trace(*Members.of((numbers, x0), axes).blank()).multiplier_layouts
+        layouts = trace(*Members.of((numbers, x0), axes).blank()).shapes.layouts
         axes += multiplier_axes(multipliers, layouts, settings.size)
     members = Members.of((numbers, x0, multipliers), axes)
     return over_devices(on_device, members, settings.mesh)
-
-
-def _run(
-    program: Program,
-    solver: Solver,
-    members: Members,
-    captured: Any,
-    smoothing: Any,
-    settings: _Settings,
-    report: Callable[[Array, Array], None] | None,
-) -> Solution:
-    """Solve one device's members, and attach their derivatives."""
-    schedule = Schedule.choose(program, members.count, settings.lanes)
-    # The derivative comes from the KKT conditions, never from the iterations.
-    frozen_solver, frozen, frozen_captured = lax.stop_gradient((solver, members, captured))
-
-    def task(own: dict[int, Array]) -> Task:
-        numbers, x0, multipliers = frozen.member(own)
-        return program.task(Parameters(numbers, frozen_captured), x0, multipliers)
-
-    monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
-    outcome, history = run_lanes(
-        program, frozen_solver, monitor, task, frozen.rows, schedule, report
-    )
-    numbers = members.member(members.rows)[0]
-    parameters = Parameters(numbers, captured)
-    batched = frozenset(members.rows) & frozenset(range(len(numbers)))
-    in_chunks = schedule.for_derivatives(program.parameters).in_chunks
-    own_test = solver.traits().own_test
-    outcome = differentiable(program, parameters, outcome, own_test, smoothing, batched, in_chunks)
-    return program.solution(outcome, history)

@@ -3,15 +3,28 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxnlp.core.inputs import NO_ARGS
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.core.trees import Layout, is_numeric
+from jaxnlp.core.trees import Layout, Skeleton, is_numeric
+
+
+class Settings(NamedTuple):
+    """What shapes the compiled programs of a batch."""
+
+    axes: tuple[int | None, ...]
+    size: int
+    lanes: int | None
+    mesh: Mesh | None
+    history: bool
+    progress: bool
+    keep_last: bool
 
 
 def read_axes(
@@ -77,11 +90,18 @@ def _checked_axis(where: str, shape: tuple[int, ...], axis: Any) -> int | None:
     return int(axis) % len(shape)
 
 
-def one_start(x0: Any, axes: tuple[int | None, ...]) -> Any:
-    """A stand-in with the shapes of one member's start."""
-    leaves, treedef = jax.tree.flatten(x0)
-    pairs = zip(leaves, axes[: len(leaves)], strict=True)
-    return treedef.unflatten([np.broadcast_to(0.0, _without(np.shape(a), i)) for a, i in pairs])
+def one_member(tree: Any, axes: tuple[int | None, ...]) -> Any:
+    """A stand-in with the types of one member's numbers, which the first of the axes belong to."""
+    skeleton, numbers = Skeleton.split(tree)
+
+    def blank(number: Any, axis: int) -> np.ndarray | jax.Array:
+        shape, dtype = _without(np.shape(number), axis), jax.typeof(number).dtype
+        if not isinstance(dtype, np.dtype):  # a random key
+            return jnp.zeros(shape, dtype)
+        return np.broadcast_to(np.zeros((), dtype), shape)
+
+    pairs = zip(numbers, axes, strict=False)
+    return skeleton.fill([a if axis is None else blank(a, axis) for a, axis in pairs])
 
 
 def in_front(held: Any, axes: tuple[int | None, ...], count: int) -> Any:
@@ -109,7 +129,8 @@ class Members:
     def of(cls, tree: Any, axes: Sequence[int | None]) -> "Members":
         leaves, treedef = jax.tree.flatten(tree)
         pairs = list(enumerate(zip(leaves, axes, strict=True)))
-        rows = {i: jnp.moveaxis(leaf, axis, 0) for i, (leaf, axis) in pairs if axis is not None}
+        first = lambda leaf, axis: jnp.moveaxis(leaf, axis, 0) if axis else leaf
+        rows = {i: first(leaf, axis) for i, (leaf, axis) in pairs if axis is not None}
         return cls(rows, {i: leaf for i, (leaf, axis) in pairs if axis is None}, treedef)
 
     @property

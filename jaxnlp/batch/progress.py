@@ -41,6 +41,15 @@ class ProgressBar:
 
         return report
 
+    def show(self, done: int) -> None:
+        """From a loop on the host, which knows the count."""
+        self._began = self._began or time.monotonic()
+        if done < self.total and time.monotonic() - self._drawn >= REDRAW_SECONDS:
+            self._draw(done, time.monotonic(), end="")
+
+    def close(self, done: int) -> None:
+        self._draw(done, time.monotonic(), end="\n")
+
     def _add(self, ended: Array) -> None:
         count = int(ended)
         if count == 0:  # Under vmap both branches of the `cond` run.

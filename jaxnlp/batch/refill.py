@@ -1,23 +1,27 @@
 """The loop of a batch: each lane takes the next member as soon as its own ends."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxnlp._jax.fusion import fused
 from jaxnlp._jax.packing import Packing
+from jaxnlp.batch.ledger import Ledger
+from jaxnlp.batch.members import Members
 from jaxnlp.batch.schedule import Schedule, lanes_last
 from jaxnlp.core import loop
-from jaxnlp.core.program import Program, Task
+from jaxnlp.core.program import Parameters, Program, Task
 from jaxnlp.core.solution import History
 from jaxnlp.core.solver import Solver
+from jaxnlp.core.status import Status
 from jaxnlp.core.trees import select
 from jaxnlp.monitor import Monitor, Watched
+from jaxnlp.sensitivity import differentiable
 
 # Where a start or a verdict costs as much as a step, wait until this share of the lanes needs one.
 REFILL_SHARE = 0.25
@@ -28,11 +32,12 @@ MANY = 256
 Own = dict[int, Array]
 
 
-class _Lanes(NamedTuple):
+class Lanes(NamedTuple):
     """The loop's state. A lane whose member is past the end of the batch is idle.
 
     Attributes:
         fresh: the lanes whose members have yet to start.
+        taken: how many members have been given a lane.
     """
 
     member: Array
@@ -40,129 +45,141 @@ class _Lanes(NamedTuple):
     fresh: Array
     state: Any
     taken: Array
+    passes: Array
+    ledger: Ledger
     tables: dict[str, Array]
 
 
-# From the lanes, to their new state, which of them have ended, and their results.
-Turn = Callable[[_Lanes], tuple[Any, Array, Any]]
+def task_of(program: Program, captured: Any, members: Members, own: Own) -> Task:
+    """What the solver is given for the member with these rows."""
+    numbers, x0, multipliers = members.member(own)
+    return program.task(Parameters(numbers, captured), x0, multipliers)
 
 
-def run_lanes(
-    program: Program,
-    solver: Solver,
-    monitor: Monitor,
-    task_of: Callable[[Own], Task],
-    rows: Own,
-    schedule: Schedule,
-    report: Callable[[Array, Array], None] | None,
-) -> tuple[loop.Outcome, History | None]:
-    """Solve every member. `report` is told which lanes have ended, and their members."""
-    count = len(next(iter(rows.values())))
+class Refilling:
+    """The fused loop that solves every member."""
 
-    def begin(own: Own) -> Watched:
-        return monitor.start(program, solver, task_of(own))
+    def __init__(
+        self,
+        program: Program,
+        solver: Solver,
+        monitor: Monitor,
+        captured: Any,
+        members: Members,
+        lanes: int | None,
+    ) -> None:
+        task = functools.partial(task_of, program, captured, members)
 
-    def advance(own: Own, watched: Watched) -> Watched:
-        return monitor.advance(program, solver, task_of(own), watched)
+        def conclude(own: Own, watched: Watched) -> tuple[loop.Outcome, History | None]:
+            problem, x0, _ = task(own)
+            outcome = loop.verdict(solver, problem, x0, watched.run.progress, monitor.keep_last)
+            return outcome, watched.history
 
-    @jax.jit  # Traced once, for its shapes and for its values.
-    def conclude(own: Own, watched: Watched) -> tuple[loop.Outcome, History | None]:
-        problem, x0, _ = task_of(own)
-        outcome = loop.verdict(solver, problem, x0, watched.run.progress, monitor.keep_last)
-        return outcome, watched.history
+        # Each is traced once, for its shapes and for its values.
+        self._begin = jax.jit(lambda own: monitor.start(program, solver, task(own)))
+        self._conclude = jax.jit(conclude)
+        self._advance = lambda own, watched: monitor.advance(program, solver, task(own), watched)
+        self.count, self._rows = members.count, members.rows
+        self._schedule = Schedule.choose(program, self.count, lanes)
+        self._lazy = solver.traits().lazy_start and not monitor.active
+        self._real = None if self.count > MANY and jax.default_backend() == "cpu" else program.dtype
+        one = jax.tree.map(lambda a: a[0], members.rows)
+        self._blank = _zeros(jax.eval_shape(self._begin, one))
+        self._ledger = Ledger.of(jax.eval_shape(self._conclude, one, self._blank))
+        self._packing = Packing(self._blank, self._real)
 
-    def fetch(member: Array) -> Own:
-        return lanes_last(jax.tree.map(lambda a: a.at[member].get(mode="clip"), rows))
+    def first(self) -> Lanes:
+        member, ledger = jnp.arange(self._schedule.lanes, dtype=jnp.int32), self._ledger
+        like = jax.eval_shape(self._packing.pack, self._blank) if self._lazy else self._blank
+        books = (member[-1] + 1, jnp.int32(0), ledger, ledger.blank(self.count))
+        return Lanes(member, self._fetch(member), member >= 0, _zeros(like, member.size), *books)
 
-    one = jax.tree.map(lambda a: a[0], rows)
-    begin = jax.jit(begin)
-    blank = _zeros(jax.eval_shape(begin, one))
-    ledger = _Ledger(jax.eval_shape(conclude, one, blank))
-    real = None if count > MANY and jax.default_backend() == "cpu" else program.dtype
-    packing = Packing(blank, real)
+    def run(
+        self,
+        lanes: Lanes,
+        report: Callable[[Array, Array], None] | None = None,
+        most: Array | None = None,
+        stop: Array | None = None,
+    ) -> Lanes:
+        """To the end, or for `most` passes. With `stop`, the members in the lanes end at once.
 
-    def one_pass(own: Own, fresh: Array, packed: Any) -> tuple[Any, Array, Any]:
-        watched = advance(own, select(fresh, begin(own), packing.unpack(packed)))
-        return packing.pack(watched), ~watched.run.running, ledger.row(conclude(own, watched))
+        `report` is told which lanes have ended, and their members.
+        """
+        count, turn = self.count, self._every_pass if self._lazy else self._in_rounds
+        in_time = lambda passes: True if most is None else passes < most
 
-    def every_pass(lanes: _Lanes) -> tuple[Any, Array, Any]:
-        return schedule.map(fused(one_pass, real))(lanes.own, lanes.fresh, lanes.state)
+        def refill(lanes: Lanes) -> Lanes:
+            state, ended, results, passes = turn(lanes, in_time, stop)
+            if report is not None:
+                report(ended, lanes.member)
+            written = jnp.where(ended, lanes.member, count)
+            tables = lanes.ledger.write(lanes.tables, written, results)
+            rank = jnp.cumsum(ended, dtype=jnp.int32)
+            member = jnp.where(ended, jnp.minimum(lanes.taken + rank - 1, count), lanes.member)
+            taken = jnp.minimum(lanes.taken + rank[-1], count)
+            own = select(ended, self._fetch(member), lanes.own)
+            return Lanes(member, own, ended, state, taken, passes, lanes.ledger, tables)
 
-    def in_rounds(lanes: _Lanes) -> tuple[Any, Array, Any]:
+        going = lambda lanes: jnp.any(lanes.member < count) & in_time(lanes.passes)
+        return lax.while_loop(going, refill, lanes)
+
+    def _fetch(self, member: Array) -> Own:
+        return lanes_last(jax.tree.map(lambda a: a.at[member].get(mode="clip"), self._rows))
+
+    def _result(self, own: Own, watched: Watched, stop: Array | None) -> tuple[Array, Any]:
+        """Whether a lane's member has ended, and its row of the ledger."""
+        run = watched.run
+        run = run if stop is None else run.ended(stop & run.running, Status.TIME_LIMIT)
+        return ~run.running, self._ledger.row(self._conclude(own, watched._replace(run=run)))
+
+    def _every_pass(self, lanes: Lanes, in_time: Any, stop: Array | None) -> tuple[Any, ...]:
+        def one_pass(own: Own, fresh: Array, packed: Any) -> tuple[Any, ...]:
+            watched = select(fresh, self._begin(own), self._packing.unpack(packed))
+            watched = self._advance(own, watched)
+            return self._packing.pack(watched), *self._result(own, watched, stop)
+
+        over_lanes = self._schedule.map(fused(one_pass, self._real))
+        return *over_lanes(lanes.own, lanes.fresh, lanes.state), lanes.passes + 1
+
+    def _in_rounds(self, lanes: Lanes, in_time: Any, stop: Array | None) -> tuple[Any, ...]:
         """Step until it is time to refill."""
-        busy, enough = lanes.member < count, math.ceil(REFILL_SHARE * schedule.lanes)
+        over_lanes, busy = self._schedule.map, lanes.member < self.count
+        enough = math.ceil(REFILL_SHARE * self._schedule.lanes)
 
-        def too_few_ended(watched: Watched) -> Array:
-            running = watched.run.running
-            waiting = (jnp.sum(busy & ~running) >= enough) & (lanes.taken < count)
-            return jnp.any(busy & running) & ~waiting
+        def too_few_ended(both: tuple[Watched, Array]) -> Array:
+            running = both[0].run.running
+            waiting = (jnp.sum(busy & ~running) >= enough) & (lanes.taken < self.count)
+            return jnp.any(busy & running) & ~waiting & in_time(both[1])
 
         def unless_ended(own: Own, old: Watched) -> Watched:
-            return select(old.run.running, advance(own, old), old)
+            return select(old.run.running, self._advance(own, old), old)
 
-        step = lambda old: schedule.map(fused(unless_ended, real))(lanes.own, old)
-        watched = select(lanes.fresh, schedule.map(begin)(lanes.own), lanes.state)
-        watched = lax.while_loop(too_few_ended, step, watched)
-        results = schedule.map(lambda *lane: ledger.row(conclude(*lane)))(lanes.own, watched)
-        return watched, ~watched.run.running, results
+        def step(both: tuple[Watched, Array]) -> tuple[Watched, Array]:
+            return over_lanes(fused(unless_ended, self._real))(lanes.own, both[0]), both[1] + 1
 
-    lazy = solver.traits().lazy_start and not monitor.active
-    turn: Turn = every_pass if lazy else in_rounds
+        watched = select(lanes.fresh, over_lanes(self._begin)(lanes.own), lanes.state)
+        watched, passes = lax.while_loop(too_few_ended, step, (watched, lanes.passes))
+        results = over_lanes(functools.partial(self._result, stop=stop))(lanes.own, watched)
+        return watched, *results, jnp.maximum(passes, lanes.passes + 1)
 
-    def refill(lanes: _Lanes) -> _Lanes:
-        state, ended, results = turn(lanes)
-        if report is not None:
-            report(ended, lanes.member)
-        tables = ledger.write(lanes.tables, jnp.where(ended, lanes.member, count), results)
-        rank = jnp.cumsum(ended, dtype=jnp.int32)
-        member = jnp.where(ended, jnp.minimum(lanes.taken + rank - 1, count), lanes.member)
-        taken = jnp.minimum(lanes.taken + rank[-1], count)
-        return _Lanes(member, select(ended, fetch(member), lanes.own), ended, state, taken, tables)
 
-    member = jnp.arange(schedule.lanes, dtype=jnp.int32)
-    state = _zeros(jax.eval_shape(packing.pack, blank) if lazy else blank, schedule.lanes)
-    first = _Lanes(member, fetch(member), member >= 0, state, member[-1] + 1, ledger.blank(count))
-    return ledger.read(lax.while_loop(lambda s: jnp.any(s.member < count), refill, first).tables)
+def attached(
+    program: Program,
+    own_test: bool,
+    members: Members,
+    captured: Any,
+    outcome: loop.Outcome,
+    smoothing: Any,
+    lanes: int | None,
+) -> loop.Outcome:
+    """The members' outcomes, with their derivatives."""
+    numbers = members.member(members.rows)[0]
+    batched = frozenset(members.rows) & frozenset(range(len(numbers)))
+    schedule = Schedule.choose(program, members.count, lanes)
+    in_chunks = schedule.for_derivatives(program.parameters).in_chunks
+    parameters = Parameters(numbers, captured)
+    return differentiable(program, parameters, outcome, own_test, smoothing, batched, in_chunks)
 
 
 def _zeros(like: Any, *lanes: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, *lanes), leaf.dtype), like)
-
-
-class _Ledger:
-    """Results as one table for each dtype, so that recording a member is one write to each."""
-
-    def __init__(self, one: Any) -> None:
-        self.leaves, self.treedef = jax.tree.flatten(one)
-        self.widths: dict[str, int] = {}
-        self.columns = []
-        for leaf in self.leaves:
-            start = self.widths.get(leaf.dtype.name, 0)
-            self.widths[leaf.dtype.name] = start + leaf.size
-            self.columns.append(slice(start, self.widths[leaf.dtype.name]))
-
-    def blank(self, count: int) -> dict[str, Array]:
-        return {
-            name: jnp.zeros((count, width), np.dtype(name)) for name, width in self.widths.items()
-        }
-
-    def row(self, results: Any) -> dict[str, Array]:
-        """One member's results, as its row of each table."""
-        flat = [leaf.ravel() for leaf in jax.tree.leaves(results) if leaf.size]
-        return {
-            name: jnp.concatenate([part for part in flat if part.dtype.name == name])
-            for name in self.widths
-        }
-
-    def write(self, tables: dict[str, Array], member: Array, rows: Any) -> dict[str, Array]:
-        """Record each lane's row as its member's; a member past the end is dropped."""
-        return {
-            name: table.at[member].set(rows[name].T, mode="drop") for name, table in tables.items()
-        }
-
-    def read(self, tables: dict[str, Array]) -> Any:
-        parts = []
-        for leaf, columns in zip(self.leaves, self.columns, strict=True):
-            table = tables[leaf.dtype.name]
-            parts.append(table[:, columns].reshape(len(table), *leaf.shape))
-        return self.treedef.unflatten(parts)

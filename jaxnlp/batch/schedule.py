@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
             lanes = 1 << (fitting.bit_length() - 1)
         large = program.algebra.dense and program.variables.size > SMALL_PROBLEM
         plain = large or program.primitives & NEED_VMAP
-        mapping = functools.partial(jax.vmap, in_axes=-1, out_axes=-1) if plain else map_lanes
+        mapping = _vmap_lanes if plain else map_lanes
         return cls(min(int(lanes), count), mapping)
 
     def for_derivatives(self, parameters: Any) -> "Schedule":
@@ -69,6 +69,10 @@ class Schedule(NamedTuple):
             return jax.tree.map(unfold, lax.map(chunk, folded))
 
         return mapped
+
+
+def _vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 def lanes_last(tree: Any) -> Any:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp._jax.refusal import refused_tangent
 from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.linalg.dense import joined
@@ -105,6 +107,10 @@ class FlatProblem:
         sizes = (self.num_eq, self.num_ineq, self.size, self.size)
         return Multipliers(*(jnp.zeros(size, self.dtype) for size in sizes))
 
+    def outline(self) -> "Outline":
+        """All but the functions, as a pytree."""
+        return _unflatten(*_flatten(self)[::-1])
+
     def subproblem(self, objective: Callable[[Array], Array], tol: float | Array) -> "FlatProblem":
         """Another objective under the same bounds, with no constraints: an inner solver's task."""
         none = jnp.zeros(0, self.dtype)
@@ -116,3 +122,42 @@ class FlatProblem:
             has_lower=self.has_lower,
             has_upper=self.has_upper,
         )
+
+
+class Outline(FlatProblem):
+    """A problem as the method sees it. Its functions have shapes, and refuse to be evaluated."""
+
+
+def _flatten(problem: FlatProblem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    integer = None if problem.integer is None else problem.integer.tobytes()
+    loss = None if problem.squares is None else problem.squares.loss
+    counts = (problem.num_eq, problem.num_ineq, problem.has_lower, problem.has_upper)
+    return (problem.lower, problem.upper, problem.tol), (*counts, integer, problem.algebra, loss)
+
+
+def _unflatten(static: tuple[Any, ...], arrays: Any) -> Outline:
+    (num_eq, num_ineq, has_lower, has_upper, integer, algebra, loss), (lower, upper, tol) = (
+        static,
+        arrays,
+    )
+
+    def refused(x: Array, *shape: int) -> Array:
+        message = "The method evaluated the problem's functions, and may only request that."
+        return refused_tangent(jnp.zeros(shape, x.dtype), 0.0, message) * jnp.sum(x)
+
+    return Outline(
+        evaluate=lambda x: Values(refused(x), refused(x, num_eq), refused(x, num_ineq)),
+        lower=lower,
+        upper=upper,
+        tol=tol,
+        num_eq=num_eq,
+        num_ineq=num_ineq,
+        integer=None if integer is None else np.frombuffer(integer, bool),
+        has_lower=has_lower,
+        has_upper=has_upper,
+        algebra=algebra,
+        squares=None if loss is None else Squares(lambda x: refused(x, 1), loss),
+    )
+
+
+jax.tree_util.register_pytree_node(Outline, _flatten, _unflatten)

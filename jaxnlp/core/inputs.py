@@ -57,6 +57,14 @@ class Statement(NamedTuple):
     integer: Static
     maximize: Static
 
+    @property
+    def functions(self) -> tuple[Any, Any, Any]:
+        return self.objective, self.eq, self.ineq
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
 
 def read_statement(problem: Problem, x0: Any) -> Statement:
     """Check and flatten the bounds and the integer mask, for a start shaped like `x0`."""

@@ -59,6 +59,11 @@ class Run(NamedTuple):
     def running(self) -> Array:
         return self.progress.status == RUNNING
 
+    def ended(self, due: Any, status: Any) -> "Run":
+        """With this status, where that is due."""
+        code = jnp.where(due, status, self.progress.status).astype(jnp.int32)
+        return self._replace(progress=self.progress._replace(status=code))
+
 
 class Outcome(NamedTuple):
     """A `Solution` of the flat problem."""
@@ -95,7 +100,11 @@ def start(solver: Solver, problem: FlatProblem, state: Any) -> Run:
 
 def advance(solver: Solver, problem: FlatProblem, run: Run) -> Run:
     """One call of `solver.step`."""
-    state = solver.step(problem, run.state)
+    return arrive(solver, problem, run, solver.step(problem, run.state))
+
+
+def arrive(solver: Solver, problem: FlatProblem, run: Run, state: Any) -> Run:
+    """The run after the pass that led to this state."""
     passes = run.passes + 1
     progress = _observe(solver, problem, state, passes, run.reference)
     point, best = progress.last, run.progress.best

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp._jax.fingerprint import Fingerprint
 from jaxnlp._jax.sharding import replicated
 from jaxnlp._jax.tracing import Traced
 from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.flat import FlatProblem, Squares, Values
 from jaxnlp.core.inputs import NO_ARGS, Statement, check_real, spread, traceable, working_dtype
 from jaxnlp.core.least_squares import SumOfSquares, total_loss
-from jaxnlp.core.loop import Outcome
 from jaxnlp.core.one_mode import ONE_MODE_PRIMITIVES, in_both_modes
-from jaxnlp.core.solution import History, Multipliers, Solution
+from jaxnlp.core.shapes import Shapes
+from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Solver, tolerance
 from jaxnlp.core.trees import Layout, Skeleton
 from jaxnlp.linalg.dense import joined
@@ -30,10 +31,23 @@ Evaluate = Callable[..., list[Any]]
 
 
 class Parameters(NamedTuple):
-    """Every traced value that a problem depends on, so that none escapes differentiation."""
+    """Every traced value that a problem depends on, so that none escapes differentiation.
+
+    Attributes:
+        args: the numbers of `args`.
+        captured: those that the functions hold or close over; those of the bounds; and the
+            tolerance, or None if that is a constant of the program.
+    """
 
     args: list[Any]
-    captured: tuple[list[Any], list[Any]]
+    captured: tuple[list[Any], list[Any], Any]
+
+    @classmethod
+    def of(cls, statement: Statement, args: Any, tol: Any = None) -> "Parameters":
+        """For functions that close over no traced value."""
+        parts = (args, statement.functions, statement.bounds)
+        numbers, in_functions, in_bounds = (Skeleton.split(part)[1] for part in parts)
+        return cls(numbers, (in_functions, in_bounds, tol))
 
 
 class Task(NamedTuple):
@@ -45,41 +59,72 @@ class Task(NamedTuple):
 
 
 class Program:
-    """A problem traced for one member's shapes. `bind` gives it values."""
+    """A problem traced for one member's shapes. `bind` gives it values.
 
-    def __init__(self, statement: Statement, solver: Solver, x0: Any, args: Any) -> None:
-        self.dtype = working_dtype(x0)
-        self.variables = Layout.of(x0)
+    It keeps none of the user's functions alive. With None for the solver, it must be given one by
+    `plan` before it is solved.
+
+    Attributes:
+        captures: the functions close over traced values.
+        stages: the programs that were compiled from it alone.
+    """
+
+    def __init__(self, statement: Statement, solver: Solver | None, x0: Any, args: Any) -> None:
+        self.dtype, self.variables = working_dtype(x0), Layout.of(x0)
         if self.variables.size == 0:
             raise ValueError("`x0` holds no variables. Give a start with at least one entry.")
         self.sign = -1 if statement.maximize.value else 1
-        self._statement, self._nan_starts_cold = statement, solver._nan_starts_cold
         fitted = isinstance(statement.objective, SumOfSquares) and self.sign > 0
         self._loss = statement.objective.loss if fitted else None
-        self._tol = tolerance(solver, self.dtype)
-        self._args, numbers = Skeleton.split(args)
-        self.equalities = self.inequalities = Layout.of(None)
+        self._integer = statement.integer.value
+        self._has_bounds = [bound is not None for bound in statement.bounds]
+        self.computes_bounds = any(map(callable, statement.bounds))
+        self.stages: dict[Any, Any] = {}
 
-        x = self.variables.flatten(x0, self.dtype)
-        traced = Traced(self._trace_values, x, numbers)
-        self.primitives = traced.primitives
-        self._traced = traced
-        self._evaluate: Evaluate = self._as_given
-        self._bounds = Traced(self._trace_bounds, x, numbers)
-        in_functions, in_bounds = traced.captured, self._bounds.captured
-        self.parameters = Parameters(numbers, (in_functions, in_bounds))
+        def traced(trace: Callable[..., Any], own: Any) -> tuple[Traced, list[Any]]:
+            skeleton, held = Skeleton.split(own)
+            filled = lambda held, x, numbers: trace(skeleton.fill(held), x, outline.fill(numbers))
+            function = Traced(filled, held, self._x, numbers)
+            closed_over, function.captured = function.captured, []
+            self.captures |= bool(closed_over)
+            return function, closed_over + held
 
+        self._x, self.captures = jax.ShapeDtypeStruct((self.variables.size,), self.dtype), False
+        outline, numbers = Skeleton.split(args)
+        self._traced, in_functions = traced(self._trace_values, statement.functions)
+        self._bounds, in_bounds = traced(self._trace_bounds, statement.bounds)
+        layouts = Multipliers(self.equalities, self.inequalities, self.variables, self.variables)
+        self.shapes = Shapes(layouts, self.sign)
+        self.primitives = self._traced.primitives
+        self.parameters = Parameters(numbers, (in_functions, in_bounds, None))
+        self._supplied: Evaluate | None = None
+        if solver is not None:
+            self.plan(solver, self.parameters)
+
+    def fingerprint(self) -> Fingerprint:
+        """What the functions and the bounds compute, and the structure of their rows."""
+
+        def everything(x: Array, parameters: Parameters) -> Any:
+            pairs = zip((self._traced, self._bounds), parameters.captured, strict=False)
+            rows = [layout.unflatten(jnp.zeros(layout.size)) for layout in self.shapes.layouts]
+            return [function(own, x, parameters.args) for function, own in pairs], rows
+
+        return Fingerprint(everything, self._x, self.parameters)
+
+    def plan(self, solver: Solver, parameters: Parameters) -> None:
+        """Choose the algebra, and refuse what the solver cannot do. Call it while tracing."""
+        self._tol, self._nan_starts_cold = tolerance(solver, self.dtype), solver._nan_starts_cold
         self.algebra: Algebra = Algebra()
-        problem = self.bind(self.parameters)
+        problem, traced = self.bind(parameters), self._traced
         _check_honoured(solver, problem)
         self.algebra = solver.algebra(problem)
         if traced.branches and isinstance(self.algebra, Algebra):
             self.algebra = dataclasses.replace(self.algebra, kinked=True)
         rows = problem.num_eq + problem.num_ineq
         # Supplying a mode forms the Hessians of all the rows at once.
-        affordable = self.algebra.dense and (1 + rows) * x.size**2 <= DENSE_LIMIT
+        affordable = self.algebra.dense and (1 + rows) * problem.size**2 <= DENSE_LIMIT
         if affordable and self.primitives & ONE_MODE_PRIMITIVES:
-            self._evaluate = self._in_both_modes(self._evaluate, x, (in_functions, numbers))
+            self._supplied = self._in_both_modes((parameters.captured[0], parameters.args))
         self.footprint = self.algebra.footprint(problem.size, rows)
         if not solver.traits().dense:
             self.footprint = problem.size * (1 + rows)
@@ -90,78 +135,35 @@ class Program:
 
     def bind(self, parameters: Parameters, as_given: bool = False) -> FlatProblem:
         """The flat problem of one member; `as_given`, with no mode of derivative supplied."""
-        evaluate = self._as_given if as_given else self._evaluate
-        in_functions, in_bounds = parameters.captured
-        statement = self._statement
-        x = jnp.zeros(self.variables.size, self.dtype)
-        lower, upper = self._bounds(in_bounds, x, parameters.args)
+        evaluate = self._as_given if as_given or self._supplied is None else self._supplied
+        in_functions, in_bounds, tol = parameters.captured
+        lower, upper = self._bounds(in_bounds, jnp.zeros_like(self._x), parameters.args)
         residuals = lambda x: self._traced(in_functions, x, parameters.args)[3]
         return FlatProblem(
             evaluate=lambda x: Values(*evaluate(in_functions, x, parameters.args)),
             lower=lower,
             upper=upper,
-            tol=self._tol,
+            tol=self._tol if tol is None else tol,
             num_eq=self.equalities.size,
             num_ineq=self.inequalities.size,
-            integer=None if statement.integer.value is None else np.array(statement.integer.value),
-            has_lower=statement.lower is not None,
-            has_upper=statement.upper is not None,
+            integer=None if self._integer is None else np.array(self._integer),
+            has_lower=self._has_bounds[0],
+            has_upper=self._has_bounds[1],
             algebra=self.algebra,
             squares=None if self._loss is None else Squares(residuals, self._loss),
             primitives=frozenset(self.primitives),
         )
 
+    def for_solver(self, parameters: Parameters) -> FlatProblem:
+        """A solver that takes no second derivative needs no missing mode supplied."""
+        return self.bind(parameters, as_given=not self.algebra.hessian.exact)
+
     def task(self, parameters: Parameters, x0: Any, multipliers: Multipliers | None) -> Task:
         """What a solver is given, from one member's inputs in the user's shapes."""
-        problem = self.bind(parameters, as_given=not self.algebra.hessian.exact)
-        x0 = problem.clip(self.variables.flatten(x0, self.dtype))
-        return Task(problem, x0, self._flatten_multipliers(multipliers))
-
-    @property
-    def multiplier_layouts(self) -> Multipliers:
-        return Multipliers(self.equalities, self.inequalities, self.variables, self.variables)
-
-    def _flatten_multipliers(self, multipliers: Multipliers | None) -> Multipliers | None:
-        """One member's warm start, flat; a part that is None counts as zero."""
-        if multipliers is None:
-            return None
-        flat = []
-        for name, part, layout in zip(
-            Multipliers._fields, multipliers, self.multiplier_layouts, strict=True
-        ):
-            if part is not None and Layout.of(part) != layout:
-                raise ValueError(
-                    f"`multipliers.{name}` is {Layout.of(part)}, but this problem needs {layout}. "
-                    "Pass the multipliers of a solution of the same problem."
-                )
-            zeros = jnp.zeros(layout.size, self.dtype)
-            vector = zeros if part is None else layout.flatten(part, self.dtype)
-            # A failed solve's multipliers must not sink the next one.
-            kept = jnp.isfinite(vector)
-            if name == "lower" and self._nan_starts_cold:
-                kept |= jnp.isnan(vector[0])
-            flat.append(jnp.where(kept, vector, 0))
-        return Multipliers(*flat)
-
-    def solution(self, outcome: Outcome, history: History | None) -> Solution:
-        """Back to the user's shapes and sense; batch axes pass through."""
-        layouts = self.multiplier_layouts
-        multipliers = [a.unflatten(b) for a, b in zip(layouts, outcome.multipliers, strict=True)]
-        return Solution(
-            x=self.variables.unflatten(outcome.x),
-            value=self.sign * outcome.value,
-            status=outcome.status,
-            multipliers=Multipliers(*multipliers),
-            residuals=outcome.residuals,
-            stats=outcome.stats,
-            history=None if history is None else self.user_history(history),
-            bound=None if outcome.bound is None else self.sign * outcome.bound,
-        )
-
-    def user_history(self, history: History) -> History:
-        return History(
-            self.variables.unflatten(history.x), self.sign * history.value, history.residuals
-        )
+        problem = self.for_solver(parameters)
+        if multipliers is not None:
+            multipliers = self.shapes.flat(multipliers, self.dtype, self._nan_starts_cold)
+        return Task(problem, problem.clip(self.variables.flatten(x0, self.dtype)), multipliers)
 
     def _as_given(self, *inputs: Any) -> list[Any]:
         objective, eq, ineq, *_ = self._traced(*inputs)
@@ -171,12 +173,12 @@ class Program:
         ineq = jnp.where(ineq == jnp.inf, 1, jnp.where(ineq > widest, widest, ineq))
         return [objective, eq, ineq]
 
-    def _in_both_modes(self, evaluate: Evaluate, x: Array, others: Any) -> Evaluate:
-        leaves, treedef = jax.tree.flatten(others)
+    def _in_both_modes(self, others: Any) -> Evaluate:
+        x, (leaves, treedef) = self._x, jax.tree.flatten(others)
 
         def stacked(x: Array, *leaves: Any) -> Array:
             captured, numbers = treedef.unflatten(leaves)
-            objective, eq, ineq = evaluate(captured, x, numbers)
+            objective, eq, ineq = self._as_given(captured, x, numbers)
             return joined(objective[None], eq, ineq)
 
         # Traced again, since the backward pass of a `custom_vjp` shows only in the rule.
@@ -189,25 +191,13 @@ class Program:
 
         return unstacked
 
-    def _call(self, name: str, leading: tuple[Any, ...], numbers: list[Any]) -> Any:
-        owner = self._statement.objective if name == "residuals" else self._statement
-        function, args = getattr(owner, name), self._args.fill(numbers)
-        try:
-            with traceable(name):
-                return replicated(function(*leading, *([] if args is NO_ARGS else [args])))
-        except TypeError as error:
-            if "positional argument" in str(error):
-                given = "without `args`, since none" if args is NO_ARGS else "with `args`, since it"
-                error.add_note(f"jaxnlp called `{name}` {given} was passed to the solve.")
-            raise
-
-    def _trace_values(self, x: Array, numbers: list[Any]) -> tuple[Array, ...]:
+    def _trace_values(self, functions: Any, x: Array, args: Any) -> tuple[Array, ...]:
         """The objective, the equalities and the inequalities; then the residuals, if any."""
         leading, residuals = (self.variables.unflatten(x),), []
         if self._loss is None:
-            objective = self._call("objective", leading, numbers)
+            objective = _call("objective", functions[0], leading, args)
         else:
-            tree = self._call("residuals", leading, numbers)
+            tree = _call("residuals", functions[0].residuals, leading, args)
             check_real("residuals", tree)
             residuals = [Layout.of(tree).flatten(tree, self.dtype)]
             objective = total_loss(self._loss, *residuals)
@@ -218,10 +208,9 @@ class Program:
                 "Reduce it to one number, with jnp.sum for example."
             )
         rows = []
-        for name in ("eq", "ineq"):
-            stated = getattr(self._statement, name) is not None
-            rows.append(self._call(name, leading, numbers) if stated else None)
-            if stated:
+        for name, function in zip(("eq", "ineq"), functions[1:], strict=True):
+            rows.append(None if function is None else _call(name, function, leading, args))
+            if function is not None:
                 check_real(name, rows[-1])
         self.equalities, self.inequalities = Layout.of(rows[0]), Layout.of(rows[1])
         objective = jnp.asarray(objective, self.dtype).reshape(())
@@ -232,16 +221,26 @@ class Program:
             *residuals,
         )
 
-    def _trace_bounds(self, x: Array, numbers: list[Any]) -> list[Array]:
+    def _trace_bounds(self, stated: Any, x: Array, args: Any) -> list[Array]:
         bounds = []
-        for name, missing in (("lower", -np.inf), ("upper", np.inf)):
-            bound = getattr(self._statement, name)
+        for name, missing, bound in (("lower", -np.inf, stated[0]), ("upper", np.inf, stated[1])):
             if callable(bound):
-                bound = self._call(name, (), numbers)
+                bound = _call(name, bound, (), args)
                 bound = spread(bound, self.variables.unflatten(x), name, missing)
             bound = missing if bound is None else bound
             bounds.append(jnp.broadcast_to(jnp.asarray(bound, self.dtype), x.shape))
         return bounds
+
+
+def _call(name: str, function: Callable[..., Any], leading: tuple[Any, ...], args: Any) -> Any:
+    try:
+        with traceable(name):
+            return replicated(function(*leading, *([] if args is NO_ARGS else [args])))
+    except TypeError as error:
+        if "positional argument" in str(error):
+            given = "without `args`, since none" if args is NO_ARGS else "with `args`, since it"
+            error.add_note(f"jaxnlp called `{name}` {given} was passed to the solve.")
+        raise
 
 
 def check_dense_size(problem: FlatProblem, user: str) -> None:

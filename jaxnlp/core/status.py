@@ -29,8 +29,8 @@ MESSAGES = {
         "or add the missing bound or constraint."
     ),
     Status.MAX_ITERATIONS: (
-        "The iteration limit was reached. Raise max_iterations, rescale the problem, or try a "
-        "better start."
+        "The iteration limit was reached, or a callback stopped the solve. Raise max_iterations, "
+        "rescale the problem, or try a better start."
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance. Try float64 or a looser tol, rescale the "

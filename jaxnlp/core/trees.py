@@ -51,7 +51,7 @@ class Layout:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
-            leaves.append(vector[..., start:stop].reshape(*vector.shape[:-1], *shape))
+            leaves.append(vector[..., start:stop].reshape((*vector.shape[:-1], *shape)))
             start = stop
         return self.treedef.unflatten(leaves)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from hashlib import sha256
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,17 @@ class Pattern:
     shape: tuple[int, int]
     rows: np.ndarray
     columns: np.ndarray
+
+    def __eq__(self, other: object) -> bool:
+        """By content, since a program that was compiled for one model serves others."""
+        return isinstance(other, Pattern) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    @cached_property
+    def _content(self) -> tuple[tuple[int, int], bytes]:
+        return self.shape, sha256(np.array([self.rows, self.columns], np.int64).tobytes()).digest()
 
     @cached_property
     def by_row(self) -> _Sums:

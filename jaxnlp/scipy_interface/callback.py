@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxnlp.monitor import Callback, Snapshot
+from jaxnlp.monitor import STOPPED, Callback, Snapshot
 
 
 class SciPyCallback(Callback):
     """Calls the function after each iteration. It stops the solve by raising `StopIteration`."""
 
-    can_stop = True
+    status = STOPPED
     true_stops = False
 
     def __call__(self, snapshot: Snapshot) -> bool:

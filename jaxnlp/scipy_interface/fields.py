@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxnlp._jax.fingerprint import NO_SUCH_MODE, without_derivative
-from jaxnlp.core.compiling import Compiled
 from jaxnlp.core.inputs import Static
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
 from jaxnlp.linalg.dense import joined
 from jaxnlp.monitor import TARGET_REACHED
+from jaxnlp.runtime.compiling import Compiled
 from jaxnlp.scipy_interface.model import Constraint, Model, objective
 from jaxnlp.solvers.minimizers.fletcher_powell import FletcherPowell
 from jaxnlp.solvers.minimizers.nelder_mead import NelderMead
@@ -73,12 +73,12 @@ def result_fields(
     solution: Solution, model: Model, wanted: tuple[str, ...], bounded: bool
 ) -> dict[str, Any]:
     """The fields that every result has, and the wanted ones."""
-    return _result_fields((solution, model, Static((wanted, bounded))))
+    return _result_fields(model, (solution, Static((wanted, bounded))))
 
 
 @Compiled
-def _result_fields(call: Any) -> dict[str, Any]:
-    solution, model, (wanted, bounded) = *call[:2], call[2].value
+def _result_fields(model: Model, rest: Any) -> dict[str, Any]:
+    solution, (wanted, bounded) = rest[0], rest[1].value
     x, multipliers = solution.x, solution.multipliers
     iterations, evaluations = solution.stats
     fields: dict[str, Any] = {

@@ -17,6 +17,7 @@ from jax import Array
 from jaxnlp._jax.fingerprint import Fingerprint
 from jaxnlp.core.inputs import Static, check_real, traceable
 from jaxnlp.core.trees import Skeleton
+from jaxnlp.runtime.table import Keyed, Kind
 
 
 class Function(NamedTuple):
@@ -42,10 +43,10 @@ def read_function(name: str, fun: Any, args: tuple[Any, ...], x: jax.ShapeDtypeS
     sizes = jax.tree.map(lambda leaf: Static(leaf) if _is_whole(leaf) else leaf, args)
     for passed in (args, sizes):
         with contextlib.suppress(TypeError, IndexError, ValueError):
-            return _Keyed.of(Function(name, fun, passed), x)
+            return _Keyed.of(Function(name, fun, passed), x, (fun, passed))
     # It gives its data to NumPy or branches on them, or else this raises its error.
     try:
-        return _Keyed.of(Function(name, lambda x: fun(x, *args), ()), x)
+        return _Keyed.of(Function(name, lambda x: fun(x, *args), ()), x, (fun, args))
     except TypeError as error:
         if "positional argument" not in str(error):
             raise
@@ -59,18 +60,18 @@ def _is_whole(leaf: Any) -> bool:
     return isinstance(leaf, numbers.Integral | np.bool_)
 
 
-class _Keyed:
+class _Keyed(Keyed):
     """A function that keys the compilation by what it computes now, and not by its identity."""
 
-    def __init__(self, skeleton: Skeleton, x: jax.ShapeDtypeStruct, values: list[Any]) -> None:
-        self._skeleton = skeleton
+    def __init__(self, function: Function, x: jax.ShapeDtypeStruct, source: Any) -> None:
+        self._skeleton, values = Skeleton.split(function)
         fingerprint = Fingerprint(lambda x, values: self(x, values), x, values)
-        self._key = (fingerprint, None if fingerprint.complete else skeleton)
+        self.kind = Kind.of(source)[0].by_content(fingerprint)
 
     @classmethod
-    def of(cls, function: Function, x: jax.ShapeDtypeStruct) -> Function:
-        skeleton, values = Skeleton.split(function)
-        return Function(function.name, cls(skeleton, x, values), (values,))
+    def of(cls, function: Function, x: jax.ShapeDtypeStruct, source: Any) -> Function:
+        """`source` holds the user's objects that the function is made of."""
+        return Function(function.name, cls(function, x, source), (Skeleton.split(function)[1],))
 
     def __call__(self, x: Array, values: list[Any]) -> Any:
         function = self._skeleton.fill(values)
@@ -78,9 +79,3 @@ class _Keyed:
             result = function.call(x)
         check_real(function.name, result)
         return result
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and other._key == self._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)

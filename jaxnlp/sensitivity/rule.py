@@ -13,7 +13,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxnlp._jax.refusal import refused_tangent
 from jaxnlp._jax.tracing import is_traced
-from jaxnlp.core.compiling import solver_settings
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.one_mode import (
@@ -28,6 +27,7 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import is_numeric
 from jaxnlp.linalg.dense import joined
+from jaxnlp.runtime.compiling import solver_settings
 from jaxnlp.sensitivity.active_set import polish
 from jaxnlp.sensitivity.barrier import barrier_point
 from jaxnlp.sensitivity.kinks import polish_from_both_sides

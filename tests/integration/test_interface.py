@@ -19,7 +19,7 @@ LAYERS = [
     {"_jax"},
     {"linalg"},
     {"core"},
-    {"sparse"},
+    {"sparse", "runtime"},
     {"solvers"},
     {"sensitivity", "monitor"},
     {"batch", "solve"},

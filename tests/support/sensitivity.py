@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxnlp import InteriorPoint, Multipliers, Problem, Status, solve
 from jaxnlp.core.algebra import Algebra
-from jaxnlp.core.compiling import solver_settings
 from jaxnlp.core.inputs import read_statement
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.program import Program
+from jaxnlp.runtime.compiling import solver_settings
 from jaxnlp.sensitivity import differentiable
 
 

@@ -1,0 +1,104 @@
+"""Compiled programs as bytes, and all that such bytes are good for."""
+
+import copyreg
+import functools
+import hashlib
+import os
+import platform
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+from jax import lax
+from jax._src import layout
+from jax.experimental import serialize_executable
+
+MOST_CONSTANTS = 2**24  # bytes: a program that holds more of the user's data is not kept
+_INCIDENTAL = ("cache", "log", "traceback", "pprint", "dump")
+
+
+def default_device() -> Any:
+    """Where a program of arrays that lie nowhere in particular runs."""
+    settings: Any = jax.config
+    chosen = settings.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def environment() -> bytes:
+    """The releases, the settings and the hardware that a compiled program depends on."""
+    device = default_device()
+    hardware = (device.platform, device.device_kind, device.id, device.client.platform_version)
+    releases = (sys.version, jax.__version__, jaxlib.version.__version__, np.__version__)
+    settings = [
+        f"{name}={value}"
+        for name, value in sorted(jax.config.values.items())
+        if not any(word in name for word in _INCIDENTAL)
+    ]
+    flags = [os.environ.get(name, "") for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return repr((hardware, _processor(), releases, settings, flags)).encode()
+
+
+@functools.cache
+def _processor() -> tuple[Any, ...]:
+    """Machines may share a home folder, and XLA uses every instruction and core that it finds."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        lines = [platform.node()]
+    else:
+        lines = [line for line in lines if line.startswith(("flags", "Features", "model", "CPU "))]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return platform.machine(), cores, *lines
+
+
+def content_of(lowered: Any) -> bytes | None:
+    """A digest of a lowered program, or None if it is not one to keep."""
+    constants = getattr(lowered._lowering, "const_args", None)  # These are not in the text.
+    plain = lambda constant: isinstance(getattr(constant, "dtype", None), np.dtype)
+    if constants is None or not all(map(plain, constants)):
+        return None
+    if sum(constant.nbytes for constant in constants) > MOST_CONSTANTS:
+        return None
+    text = lowered.as_text()
+    if "callback" in text or len(text) > 4 * MOST_CONSTANTS:  # A callback is an address.
+        return None
+    # The text leaves out the inputs that nothing reads, and a call must know which they are.
+    kept = sorted(lowered._lowering.compile_args["kept_var_idx"])
+    digest = hashlib.sha256(f"{kept}{lowered.args_info}{text}".encode())
+    for constant in constants:
+        digest.update(np.asarray(constant).tobytes())
+    return digest.digest()
+
+
+def to_bytes(compiled: Any) -> bytes:
+    """Of a program from some arrays to a tuple of them."""
+    # JAX 0.12 pickles this singleton as a new object, with which no other array's type agrees.
+    if (automatic := getattr(layout, "AutoLayout", None)) is not None:
+        copyreg.pickle(type(automatic), lambda _: "AutoLayout")
+    return serialize_executable.serialize(compiled)[0]
+
+
+def from_bytes(content: bytes, inputs: int, outputs: int) -> Any:
+    """The inverse of `to_bytes`."""
+    if b"lapack_" in content:
+        _load_lapack()
+    trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure((0,) * outputs)
+    device = default_device()
+    loaded: Any = serialize_executable.deserialize_and_load(
+        content, *trees, device.client, [device]
+    )
+    for aval in loaded._executable.out_avals:
+        if aval != jax.typeof(
+            jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+        ):
+            raise TypeError("The types of a program's results did not survive being saved.")
+    return loaded
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers one. A call before that is a crash."""
+    jax.jit(lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))

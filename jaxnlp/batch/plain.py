@@ -1,0 +1,148 @@
+"""A plain call of `solve_batch`, whose loop the host runs."""
+
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnlp._jax.tracing import is_traced
+from jaxnlp.batch.alternating import Alternating
+from jaxnlp.batch.ledger import Ledger
+from jaxnlp.batch.members import Members, Settings
+from jaxnlp.batch.progress import ProgressBar
+from jaxnlp.batch.refill import Lanes, Refilling, attached, task_of
+from jaxnlp.batch.schedule import Schedule
+from jaxnlp.core.inputs import Static
+from jaxnlp.core.loop import Outcome
+from jaxnlp.core.program import Program
+from jaxnlp.core.solution import History, Solution
+from jaxnlp.core.solver import Solver
+from jaxnlp.core.status import RUNNING, Status
+from jaxnlp.core.trees import select
+from jaxnlp.monitor import Monitor
+from jaxnlp.runtime.plain import Plain, limited, presented, values_of
+from jaxnlp.runtime.stages import Repeated, consuming, staged
+
+
+def on_host(
+    call: Plain,
+    solver: Solver,
+    settings: Settings,
+    inputs: tuple[list[Any], Any, Any],
+    axes: tuple[int | None, ...],
+    smoothing: Any,
+    time_limit: float | None,
+) -> Solution:
+    """`inputs` holds the numbers of `args`, the starts and the multipliers, along these axes."""
+    program, count, captured = call.program, settings.size, call.values.captured
+    monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
+    pace = call.kept.pace(monitor, Static((count, settings.lanes, axes)))
+    with jax.core.eval_context():
+        members = jax.device_put(Members.of(values_of(inputs), axes))
+        if call.split and not (monitor.history or pace.fuses):
+            # Batches of nearly one size then share the method's programs.
+            schedule = Schedule.choose(program, 1 << (count - 1).bit_length(), settings.lanes)
+            stepper = Alternating(call, members, schedule, monitor.keep_last)
+        else:
+            # The rows of a history are counted when it is compiled.
+            method = (values_of(solver), None) if monitor.history else call[1:3]
+            stepper = _Slicing(program, *method, monitor, Static(settings.lanes), captured, members)
+            pace = call.kept.pace(monitor, Static((count, settings.lanes, axes, "fused")))
+        bar = ProgressBar(count) if settings.progress else None
+        show = None if bar is None else lambda: bar.show(stepper.done)
+        ending, begun = pace.run(stepper, time_limit, show, every_pass=False), stepper.taken
+        if ending != RUNNING:
+            stepper.advance(1, stop=True)
+        if bar is not None:
+            bar.close(stepper.done)
+        outcome, history = stepper.results()
+        if begun < count:
+            outcome, history = _not_begun(program, captured, members, begun, outcome, history)
+    if call.differentiated or any(map(is_traced, inputs[0])):
+        static = Static((solver.traits().own_test, settings.lanes, axes))
+        outcome = _attached(program, static, inputs, call.parameters.captured, outcome, smoothing)
+    return presented(program.shapes, outcome, history)
+
+
+@staged
+def _attached(
+    program: Program, static: Static, inputs: Any, captured: Any, outcome: Outcome, smoothing: Any
+) -> Outcome:
+    own_test, lanes, axes = static.value
+    return attached(
+        program, own_test, Members.of(inputs, axes), captured, outcome, smoothing, lanes
+    )
+
+
+@staged
+def _not_begun(
+    program: Program, captured: Any, members: Members, begun: Array, *results: Any
+) -> tuple[Outcome, History | None]:
+    """The members that the time limit left waiting have their starts, and nothing else."""
+
+    def member(index: Array, own: Any, *found: Any) -> Any:
+        blank = lambda leaf: jnp.full_like(leaf, jnp.nan if leaf.dtype.kind == "f" else 0)
+        outcome, history = jax.tree.map(blank, found)
+        outcome = outcome._replace(
+            x=task_of(program, captured, members, own).x0,
+            status=outcome.status + Status.TIME_LIMIT,
+            multipliers=jax.tree.map(jnp.zeros_like, outcome.multipliers),
+        )
+        return select(index < begun, found, (outcome, history))
+
+    return jax.vmap(member)(jnp.arange(members.count), members.rows, *results)
+
+
+class _Slicing:
+    """For any solver: the batch's fused loop, which returns to the host after some passes."""
+
+    def __init__(self, *fixed: Any) -> None:
+        self._lanes, self._slice = _first(*fixed), Repeated(_slice, *fixed)
+        self.done = self.taken = 0
+
+    @property
+    def compile_seconds(self) -> float:
+        return self._slice.compile_seconds
+
+    def advance(self, passes: int, stop: bool = False) -> tuple[bool, int]:
+        self._lanes, signal = self._slice(np.int32(passes), np.bool_(stop), self._lanes)
+        made, self.taken, busy = np.asarray(signal).tolist()
+        self.done = self.taken - busy
+        return busy > 0, made
+
+    def results(self) -> tuple[Outcome, History | None]:
+        return _read(self._lanes.ledger, self._lanes.tables)
+
+
+def _refilling(
+    program: Program,
+    solver: Solver,
+    most: Any,
+    monitor: Monitor,
+    lanes: Static,
+    captured: Any,
+    members: Members,
+) -> Refilling:
+    return Refilling(program, limited(solver, most), monitor, captured, members, lanes.value)
+
+
+@staged
+def _first(*fixed: Any) -> Lanes:
+    return _refilling(*fixed).first()
+
+
+@consuming
+def _slice(*inputs: Any) -> tuple[Lanes, Array]:
+    *fixed, passes, stop, lanes = inputs
+    refilling = _refilling(*fixed)
+    lanes = refilling.run(lanes._replace(passes=jnp.int32(0)), most=passes, stop=stop)
+    busy = jnp.sum(lanes.member < refilling.count, dtype=jnp.int32)
+    return lanes, jnp.stack([lanes.passes, lanes.taken, busy])
+
+
+@staged
+def _read(ledger: Ledger, tables: dict[str, Array]) -> Any:
+    return ledger.read(tables)

@@ -1,0 +1,1 @@
+"""Compiling programs, running them from the host, and keeping them in memory and on disk."""
