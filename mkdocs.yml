@@ -53,6 +53,7 @@ nav:
       - differentiation.md
       - precision.md
       - sparse.md
+      - integers.md
       - first-derivatives.md
       - watching.md
       - migrating.md

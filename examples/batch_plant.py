@@ -1,4 +1,4 @@
-"""A mixed-integer design: the batch plant of Kocis and Grossmann (1988), by genetic search.
+"""A mixed-integer design: the batch plant of Kocis and Grossmann (1988).
 
 Five products pass through six stages. Choose how many units each stage has (an integer), their
 volume, and each product's batch size and cycle time, to meet demand at the least cost.
@@ -61,12 +61,11 @@ def plant(stages):
     return problem, largest
 
 
-def main(stages=6, population=32, generations=None):
+def main(stages=6):
     problem, x0 = plant(stages)
-    key = jax.random.key(0)
-    search = jaxnlp.GeneticSearch(key=key, population=population, generations=generations)
-    design = jaxnlp.solve(problem, x0, solver=search)
+    design = jaxnlp.solve(problem, x0)  # With `integer=`, the default is branch and bound.
     print(f"{jaxnlp.Status(int(design.status)).name}: the plant costs {design.value:,.0f}")
+    print(f"  after {design.stats.iterations} nodes, with a bound of {design.bound:,.0f}")
     for units, volume in zip(design.x["units"], design.x["volume"], strict=True):
         print(f"  a stage of {units:.0f} x {volume:,.0f} litres")
     return design

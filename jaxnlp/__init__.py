@@ -17,6 +17,7 @@ from jaxnlp.core.status import Status
 from jaxnlp.scipy_interface import minimize
 from jaxnlp.solve import solve
 from jaxnlp.solvers.accelerated_multiplier import AcceleratedMultiplier
+from jaxnlp.solvers.branch_and_bound import BranchAndBound
 from jaxnlp.solvers.global_search.genetic_search import GeneticSearch
 from jaxnlp.solvers.global_search.multi_start import MultiStart
 from jaxnlp.solvers.gradient_projection_flow import GradientProjectionFlow
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 __all__ = [
     "SUMT",
     "AcceleratedMultiplier",
+    "BranchAndBound",
     "FlatProblem",
     "FletcherPowell",
     "GeneralizedLagrangian",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxnlp._jax.lanes import NEED_VMAP, map_lanes
+from jaxnlp._jax.lanes import lane_map
 from jaxnlp.batch.members import pad_rows
 from jaxnlp.core.program import Program
 
@@ -19,8 +19,6 @@ CPU_LIMITS = (128, 2**17)
 ACCELERATOR_LIMITS = (2**14, 2**26)
 # Sparse algebra reads an index for each number. Lanes share that, which is worth leaving the cache.
 SPARSE_LIMITS = (8, 2**21)
-# The largest dense problem that gains from having its lanes last.
-SMALL_PROBLEM = 24
 # The most numbers in the cotangents of the parameters, of which each lane holds a copy.
 COTANGENT_LIMIT = 2**24
 
@@ -40,9 +38,8 @@ class Schedule(NamedTuple):
                 most, numbers = SPARSE_LIMITS
                 fitting = max(fitting, min(most, numbers // program.footprint))
             lanes = 1 << (fitting.bit_length() - 1)
-        large = program.algebra.dense and program.variables.size > SMALL_PROBLEM
-        plain = large or program.primitives & NEED_VMAP
-        mapping = _vmap_lanes if plain else map_lanes
+        dense_size = program.variables.size if program.algebra.dense else 0
+        mapping = lane_map(program.primitives, dense_size)
         return cls(min(int(lanes), count), mapping)
 
     def for_derivatives(self, parameters: Any) -> "Schedule":
@@ -69,10 +66,6 @@ class Schedule(NamedTuple):
             return jax.tree.map(unfold, lax.map(chunk, folded))
 
         return mapped
-
-
-def _vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 def lanes_last(tree: Any) -> Any:

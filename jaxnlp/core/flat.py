@@ -38,6 +38,13 @@ class Values(NamedTuple):
         return jnp.sqrt(jnp.sum(self.violations**2))
 
 
+@jax.jit  # Under its name, so that the search for linear rows can see through it.
+def without_infinity(ineq: Array) -> Array:
+    """Inequalities of the same signs, none infinite or so wide that its square overflows."""
+    widest = float(jnp.finfo(ineq.dtype).max) ** 0.4
+    return jnp.where(ineq == jnp.inf, 1, jnp.where(ineq > widest, widest, ineq))
+
+
 class Squares(NamedTuple):
     """The vector of residuals as a function of x, and the name of their loss."""
 

@@ -13,7 +13,7 @@ from jaxnlp._jax.fingerprint import Fingerprint
 from jaxnlp._jax.sharding import replicated
 from jaxnlp._jax.tracing import Traced
 from jaxnlp.core.algebra import Algebra
-from jaxnlp.core.flat import FlatProblem, Squares, Values
+from jaxnlp.core.flat import FlatProblem, Squares, Values, without_infinity
 from jaxnlp.core.inputs import NO_ARGS, Statement, check_real, spread, traceable, working_dtype
 from jaxnlp.core.least_squares import SumOfSquares, total_loss
 from jaxnlp.core.one_mode import ONE_MODE_PRIMITIVES, in_both_modes
@@ -167,11 +167,7 @@ class Program:
 
     def _as_given(self, *inputs: Any) -> list[Any]:
         objective, eq, ineq, *_ = self._traced(*inputs)
-        # An infinite right-hand side switches a row off. No solver should meet the infinity, or a
-        # margin so wide that its square overflows.
-        widest = float(jnp.finfo(self.dtype).max) ** 0.4
-        ineq = jnp.where(ineq == jnp.inf, 1, jnp.where(ineq > widest, widest, ineq))
-        return [objective, eq, ineq]
+        return [objective, eq, without_infinity(ineq)]
 
     def _in_both_modes(self, others: Any) -> Evaluate:
         x, (leaves, treedef) = self._x, jax.tree.flatten(others)
@@ -266,7 +262,7 @@ def _check_honoured(solver: Solver, problem: FlatProblem) -> None:
             "integer variables",
             problem.integer is not None,
             traits.integers,
-            "GeneticSearch",
+            "BranchAndBound",
         ),
     ):
         if stated and not honoured:

@@ -32,8 +32,8 @@ MISTAKES = {
     ),
     "`lower` holds NaN": lambda: solve(Problem(bowl, lower=np.nan), X0),
     "`integer` must be.*mask": lambda: solve(Problem(bowl, integer=[0, 2]), X0),
-    "InteriorPoint cannot honour `integer`.*GeneticSearch": lambda: solve(
-        Problem(bowl, integer=True), X0
+    "InteriorPoint cannot honour `integer`.*BranchAndBound": lambda: solve(
+        Problem(bowl, integer=True), X0, solver=jaxnlp.InteriorPoint()
     ),
     "NelderMead cannot honour `ineq`.*InteriorPoint": lambda: solve(
         Problem(bowl, ineq=lambda x: x), X0, solver=jaxnlp.NelderMead()

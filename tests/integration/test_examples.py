@@ -121,7 +121,7 @@ def test_batch_plant():
 
     costs = {units: least_cost(units) for units in itertools.product(range(1, 5), repeat=2)}
     best = min(costs, key=costs.get)
-    design = batch_plant.main(stages=2, population=6, generations=2)
+    design = batch_plant.main(stages=2)
     assert design.success and tuple(design.x["units"].tolist()) == best
     assert design.value == pytest.approx(costs[best], rel=1e-3)
 

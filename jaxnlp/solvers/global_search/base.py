@@ -1,6 +1,5 @@
 """What the global strategies of Cheung (1999), Section 3, share: a batch of local solves."""
 
-import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,16 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnlp.core import kkt, loop
-from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.solution import Multipliers, Residuals, Stats
-from jaxnlp.core.solver import TRACED, Iterate, Solver, Traits, tolerance
+from jaxnlp.core.solver import TRACED, Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import finite_part, max_norm
 from jaxnlp.solvers.common.counting import add_counts
-from jaxnlp.solvers.common.options import check_range, check_solver
+from jaxnlp.solvers.common.delegating import Delegating
+from jaxnlp.solvers.common.integers import released, within
+from jaxnlp.solvers.common.options import check_range
 from jaxnlp.solvers.interior_point import InteriorPoint
 
 BATCH_FOOTPRINT = 2**23  # matrix entries over all the local solves that run at once
@@ -60,7 +60,7 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GlobalSearch(Solver):
+class GlobalSearch(Delegating):
     """The options and the verdict of a search whose state has a `record`."""
 
     key: Array | None = field(default=None, metadata=TRACED)
@@ -69,24 +69,15 @@ class GlobalSearch(Solver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_solver(self, "local", "InteriorPoint()")
         check_range(self, "radius", 0)
         if self.key is not None and not _is_key(self.key):
             raise TypeError(
                 f"`key` must be one random key such as jax.random.key(0), not {self.key!r}. "
                 "To try several, use jax.vmap."
             )
-        if self.tol is not None and self.local.tol not in (None, self.tol):
-            raise ValueError("`tol` is the local solver's tolerance. Give it in one place only.")
 
     def traits(self) -> Traits:
         return self.local.traits()._replace(passes_per_iteration=1, lazy_start=False)
-
-    def default_tol(self, dtype: np.dtype) -> float:
-        return tolerance(self.local, dtype)
-
-    def algebra(self, problem: FlatProblem) -> Algebra:
-        return self.local.algebra(problem)
 
     def report(self, problem: FlatProblem, state: Any) -> Iterate:
         record: Record = state.record
@@ -109,24 +100,18 @@ class GlobalSearch(Solver):
         key = jax.random.key(0) if self.key is None else self.key
         return jax.random.fold_in(key, record.rounds)
 
-    def _solve_all(
-        self, problem: FlatProblem, starts: Array, held: np.ndarray, warm: Multipliers | None
-    ) -> Outcome:
-        """A local solve from each start, with the `held` variables fixed by equal bounds."""
+    def _solve_all(self, problem: FlatProblem, starts: Array, warm: Multipliers | None) -> Outcome:
+        """A local solve from each start, with the integers fixed by equal bounds."""
 
         def solve(x: Array) -> Outcome:
+            held = problem.integer
+            if held is None:
+                return loop.solve_flat(self.local, problem, x, warm)
             if held.all():
                 return evaluated(problem, x)
-            if not held.any():
-                return loop.solve_flat(self.local, problem, x, warm)
             lower, upper = jnp.where(held, x, problem.lower), jnp.where(held, x, problem.upper)
-            fixed = dataclasses.replace(
-                problem, lower=lower, upper=upper, integer=None, has_lower=True, has_upper=True
-            )
-            outcome = loop.solve_flat(self.local, fixed, x, warm)
-            eq, ineq, *bounds = outcome.multipliers
-            bounds = (jnp.where(held, 0, z) for z in bounds)
-            return outcome._replace(multipliers=Multipliers(eq, ineq, *bounds))
+            outcome = loop.solve_flat(self.local, within(problem, lower, upper), x, warm)
+            return released(problem, outcome)
 
         count = len(starts)
         footprint = problem.algebra.footprint(problem.size, problem.num_eq + problem.num_ineq)

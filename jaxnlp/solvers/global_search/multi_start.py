@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
@@ -95,7 +94,7 @@ class MultiStart(GlobalSearch):
 
     def step(self, problem: FlatProblem, state: MultiStartState) -> MultiStartState:
         paths = state.paths
-        outcomes = self._solve_all(problem, paths.start, np.zeros(problem.size, bool), state.warm)
+        outcomes = self._solve_all(problem, paths.start, state.warm)
         record = state.record.including(outcomes, standing_of(problem, outcomes, paths.start))
         if self.restarts:
             noise = jax.random.normal(self._round_key(record), paths.start.shape, problem.dtype)

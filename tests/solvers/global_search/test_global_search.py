@@ -115,6 +115,22 @@ def test_knapsacks_match_enumeration():
         np.testing.assert_array_equal(solution.x, allowed[np.argmax(allowed @ worth)])
 
 
+@pytest.mark.exhaustive
+def test_each_job_takes_exactly_one_option():
+    problem = jaxnlp.Problem(
+        lambda x, costs: jnp.sum(costs * x),
+        eq=lambda x, costs: x.sum(axis=1) - 1,
+        lower=0,
+        upper=1,
+        integer=True,
+    )
+    for seed in range(2):
+        costs = np.random.default_rng(seed).integers(1, 50, (12, 5))
+        solution = jaxnlp.solve(problem, np.zeros((12, 5)), costs, solver=GeneticSearch())
+        assert solution.success and (solution.x.sum(axis=1) == 1).all()
+        assert solution.value == costs.min(axis=1).sum()
+
+
 def test_bounds_that_hold_no_integer_give_the_distance_to_one():
     problem = jaxnlp.Problem(lambda x: x @ x, lower=0.25, upper=0.75, integer=np.array([True]))
     solution = jaxnlp.solve(problem, np.array([0.5]), solver=GeneticSearch(population=2))
@@ -143,7 +159,7 @@ def test_bad_options_are_named(method, option):
         method(**option)
 
 
-def test_multi_start_refers_integers_to_the_genetic_search():
+def test_multi_start_refers_integers_to_branch_and_bound():
     args = {"worth": np.ones(2), "sizes": np.ones(2), "capacity": 1.0}
-    with pytest.raises(ValueError, match="GeneticSearch"):
+    with pytest.raises(ValueError, match="BranchAndBound"):
         jaxnlp.solve(KNAPSACK, np.zeros(2), args, solver=MultiStart())

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxnlp.linalg.dense import joined
+from jaxnlp.solvers.common.integers import rounded
 from jaxnlp.solvers.global_search.genetic_search.genes import Genes
 from jaxnlp.solvers.minimizers.grid_search import neighbour_moves, neighbour_offset
 
@@ -69,7 +70,7 @@ class Ledger(NamedTuple):
             points = points.at[turns, columns[axis]].add(sign.astype(leader.dtype))
         taken = jnp.where(real, index, self.pending.size)
         pending = self.pending.at[taken].set(False, mode="drop")
-        return self._replace(pending=pending), genes.nearest(points), real
+        return self._replace(pending=pending), rounded(genes.problem, points), real
 
     def novel(self, prints: Array, eligible: Array) -> Array:
         """The eligible ones that are unknown, and the first of their kind."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.solvers.common.integers import integer_mask, rounded
 from jaxnlp.solvers.global_search.sampling import Region
 
 # Child k has CREEPS[k % 7] of its genes moved, on average, besides the ordinary mutations.
@@ -27,7 +28,7 @@ class Genes:
 
     @classmethod
     def of(cls, problem: FlatProblem, radius: float) -> "Genes":
-        integer = np.zeros(problem.size, bool) if problem.integer is None else problem.integer
+        integer = integer_mask(problem)
         # Where no integer fits, the bounds still hold: see `possible`.
         lower = jnp.where(integer, problem.clip(jnp.ceil(problem.lower)), problem.lower)
         upper = jnp.where(integer, jnp.maximum(jnp.floor(problem.upper), lower), problem.upper)
@@ -37,12 +38,6 @@ class Genes:
     def possible(self) -> Array:
         """Whether each integer variable has an integer between its bounds."""
         return jnp.all(~self.integer | (self.problem.lower == jnp.floor(self.problem.lower)))
-
-    def nearest(self, x: Array) -> Array:
-        """The nearest point that keeps to the bounds and is whole where it must be."""
-        rounded = jnp.where(self.integer, jnp.round(x), x)
-        # Rounding a small negative number gives -0.
-        return self.problem.clip(jnp.where(rounded == 0, 0, rounded))
 
     def region(self, x: Array) -> Region:
         """Where to draw from. It reaches half a step further for integers, so all are as likely."""
@@ -72,14 +67,16 @@ class Genes:
         # A difference keeps linear equalities, and follows a valley that runs across the axes.
         by_difference = np.arange(count)[:, None] % DIFFERENCE_PERIOD == DIFFERENCE_PERIOD - 1
         children = jnp.where(by_difference, mother + father - third, children)
-        children = self.nearest(jnp.where(draws[:, 5:6] < rates[0], children, mother))
+        children = rounded(self.problem, jnp.where(draws[:, 5:6] < rates[0], children, mother))
 
         region = self.region(children)
         children = jnp.where(mutates < rates[1], region.at(redraws), children)
         expected = np.resize(CREEPS, count)[:, None]
         chances = creeping * expected / np.maximum(creeping.sum(axis=1, keepdims=True), 2)
         crept = self._creep(children, region, sides < 0.5, sizes)
-        return self.nearest(jnp.where(creeps < chances.astype(ranked.dtype), crept, children))
+        return rounded(
+            self.problem, jnp.where(creeps < chances.astype(ranked.dtype), crept, children)
+        )
 
     def _creep(self, x: Array, region: Region, down: Array, fractions: Array) -> Array:
         """Move each gene by a step that is as likely to be of any order of size."""

@@ -14,7 +14,8 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Traits
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import joined, max_norm
+from jaxnlp.linalg.dense import joined
+from jaxnlp.solvers.common.integers import rounded, with_fractions
 from jaxnlp.solvers.common.options import check_integer, check_range
 from jaxnlp.solvers.global_search.base import (
     GlobalSearch,
@@ -106,7 +107,7 @@ class GeneticSearch(GlobalSearch):
         self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None
     ) -> GeneticState:
         genes = Genes.of(problem, self.radius)
-        record = first_record(problem, genes.nearest(x0))
+        record = first_record(problem, rounded(problem, x0))
         record = select(genes.possible, record, _without_integers(genes, record))
         size = self.population or (PURE_POPULATION if genes.integer.all() else POPULATION)
         worst = jnp.full(size, jnp.inf, problem.dtype)
@@ -117,8 +118,8 @@ class GeneticSearch(GlobalSearch):
     def step(self, problem: FlatProblem, state: GeneticState) -> GeneticState:
         genes = Genes.of(problem, self.radius)
         starts, elders, ledger = self._starts(genes, state)
-        outcomes = self._solve_all(problem, starts, genes.integer, state.warm)
-        standings = standing_of(problem, outcomes, starts)
+        outcomes = self._solve_all(problem, starts, state.warm)
+        standings = _by_all_rows(problem, outcomes.x, standing_of(problem, outcomes, starts))
         record = state.record.including(outcomes, standings)
         population = _survivors(genes, elders, Population(outcomes.x, standings))
 
@@ -146,7 +147,7 @@ class GeneticSearch(GlobalSearch):
         size, leader, first = len(members), record.leader.x, record.rounds == 0
         draw_key, breed_key = jax.random.split(self._round_key(record))
         fractions = even_fractions(draw_key, size, leader.size, members.dtype)
-        drawn = genes.nearest(genes.region(leader).at(fractions))
+        drawn = rounded(genes.problem, genes.region(leader).at(fractions))
         drawn = drawn.at[0].set(jnp.where(first, leader, drawn[0]))
 
         spread = jnp.max(standings.score) - jnp.min(standings.score)
@@ -177,6 +178,19 @@ class GeneticSearch(GlobalSearch):
         chosen = candidates[jnp.argsort(priority, stable=True)[: size - restarts]]
         starts = joined(chosen, children[:restarts])
         return jnp.where(first, drawn, starts), elders, ledger
+
+
+def _by_all_rows(problem: FlatProblem, x: Array, standings: Standing) -> Standing:
+    """Rank infeasible integers by the norm of their violations.
+
+    The largest alone is the same for one missed row as for a dozen, and so shows no way down.
+    """
+    if problem.integer is None:
+        return standings
+    norms = jax.vmap(lambda x: problem.evaluate(x).violation)(x)
+    return standings._replace(
+        miss=jnp.where(standings.miss > 0, jnp.fmax(standings.miss, norms), 0)
+    )
 
 
 def _survivors(genes: Genes, elders: Population, children: Population) -> Population:
@@ -221,11 +235,7 @@ def _doubt_huge_integers(genes: Genes, record: Record) -> Record:
 
 def _without_integers(genes: Genes, record: Record) -> Record:
     """The final record when some bounds hold no integer. The distance to one is a violation."""
-    x, residuals = record.leader.x, record.leader.residuals
-    fraction = max_norm(jnp.where(genes.integer, x - jnp.round(x), 0))
-    leader = record.leader._replace(
-        status=jnp.int32(Status.INFEASIBLE),
-        residuals=residuals._replace(feasibility=jnp.fmax(residuals.feasibility, fraction)),
-    )
+    leader = with_fractions(genes.problem, record.leader)
+    leader = leader._replace(status=jnp.int32(Status.INFEASIBLE))
     standing = standing_of(genes.problem, leader)
     return record._replace(leader=leader, standing=standing, finished=jnp.asarray(True))

@@ -1,0 +1,1 @@
+"""Mixed-integer models from GAMS World, beside Bonmin."""
