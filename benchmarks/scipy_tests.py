@@ -1,8 +1,8 @@
 """The installed SciPy's own tests of `minimize`, run against `jaxnlp.minimize`.
 
 Run `python -m benchmarks.scipy_tests`; it needs pytest and Hypothesis. Each result is saved as it
-comes, and a second run goes on from there. A case counts if it calls `minimize`, JAX can trace all
-the functions that it passes, and SciPy does not itself skip it or expect it to fail.
+comes, and a second run goes on from there. A case counts if it calls `minimize`, and SciPy does not
+itself skip it or expect it to fail. Those with a function that JAX cannot trace are counted apart.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def functions_of(call: Mapping[str, Any]) -> Iterator[tuple[Any, tuple[Any, ...]
 
 
 def traces(function: Any, args: tuple[Any, ...], size: int) -> bool:
-    """By JAX alone, so that no fault of jaxnlp's can take a case out of the count."""
+    """By JAX alone, so that no fault of jaxnlp's can move a case to the other count."""
     try:
         jax.make_jaxpr(lambda x: function(x, *args))(np.zeros(size))
     except Exception:
@@ -79,9 +79,8 @@ class Recorder:
             jax.clear_caches()
             gc.collect()
         call = SIGNATURE.bind(*positional, **named).arguments
-        if not all(traces(*pair, np.size(call["x0"])) for pair in functions_of(call)):
-            self.untraceable = True
-            pytest.skip("JAX cannot trace a function")
+        size = np.size(call["x0"])
+        self.untraceable |= not all(traces(*pair, size) for pair in functions_of(call))
         return jaxnlp.minimize(*positional, **named)
 
     def pytest_collection_modifyitems(self, items: list[Any]) -> None:
@@ -95,11 +94,12 @@ class Recorder:
         if report.when != "call":
             return
         counted = self.called and not report.skipped and not hasattr(report, "wasxfail")
-        outcome = "untraceable" if self.untraceable else report.outcome if counted else "left out"
+        outcome = report.outcome if counted else "left out"
         crash = getattr(report.longrepr, "reprcrash", None)
         reason = crash.message.strip().partition("\n")[0][:100] if crash else None
         with self.path.open("a") as file:
-            print(json.dumps({"case": report.nodeid, "outcome": outcome, "why": reason}), file=file)
+            row = {"case": report.nodeid, "outcome": outcome, "why": reason}
+            print(json.dumps(row | {"traced": not self.untraceable}), file=file)
 
 
 def mentions(item: Any) -> bool:
@@ -114,11 +114,11 @@ def read(path: Path) -> dict[str, dict[str, Any]]:
     return {row["case"]: row for row in map(json.loads, lines)}
 
 
-def report(rows: Mapping[str, Mapping[str, Any]]) -> None:
+def report(rows: Mapping[str, Mapping[str, Any]], traced: bool) -> None:
     """A test function passes if all its cases that count do."""
     tests = collections.defaultdict(list)
     for case, row in rows.items():
-        if row["outcome"] in ("passed", "failed"):
+        if row["outcome"] in ("passed", "failed") and row["traced"] == traced:
             tests[case.partition("[")[0].rpartition("/")[2]].append(row)
     failures = {name: [r for r in own if r["outcome"] == "failed"] for name, own in tests.items()}
     print_table(
@@ -134,15 +134,13 @@ def report(rows: Mapping[str, Mapping[str, Any]]) -> None:
         "Parametrised cases": (sum(map(len, tests.values())), sum(map(len, failures.values()))),
     }
     print_table(
-        f"SciPy {scipy.__version__}'s tests of minimize whose functions JAX can trace",
+        f"SciPy {scipy.__version__}'s tests that JAX {'can' if traced else 'cannot'} trace",
         (
             {"Counted by": unit, "Run": run, "Pass": run - bad, "Share": f"{1 - bad / run:.0%}"}
             for unit, (run, bad) in counts.items()
             if run
         ),
     )
-    untraceable = sum(row["outcome"] == "untraceable" for row in rows.values())
-    print(f"\n{untraceable} more cases have a function that JAX cannot trace.")
 
 
 def main() -> None:
@@ -168,7 +166,8 @@ def main() -> None:
     flags += ["--rootdir", str(ROOT), "--override-ini", "addopts="]
     pytest.main([*flags, *map(str, files_to_run())], plugins=[recorder])
     print(describe_machine())
-    report(read(path))
+    for traced in (True, False):
+        report(read(path), traced)
 
 
 if __name__ == "__main__":

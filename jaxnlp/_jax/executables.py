@@ -1,8 +1,10 @@
 """Compiled programs as bytes, and all that such bytes are good for."""
 
+import contextlib
 import copyreg
 import functools
 import hashlib
+import math
 import os
 import platform
 import sys
@@ -71,6 +73,31 @@ def content_of(lowered: Any) -> bytes | None:
     for constant in constants:
         digest.update(np.asarray(constant).tobytes())
     return digest.digest()
+
+
+def check_memory(compiled: Any) -> None:
+    """Refuse a program that cannot fit. A CPU would lend it the pages, and then end the process."""
+    if default_device().platform != "cpu" or (sizes := compiled.memory_analysis()) is None:
+        return
+    needed = sizes.temp_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    if needed > (limit := _memory()):
+        raise ValueError(
+            f"The solve needs {needed / 1e9:,.1f} GB at once, which exceeds the size limit: this "
+            f"process can have {limit / 1e9:,.1f} GB. Make smaller arrays in the functions, with "
+            "jax.lax.map and jax.checkpoint for example; in a batch, use fewer `lanes`."
+        )
+
+
+def _memory() -> float:
+    """The least of the machine's memory, the container's and the process's, in bytes."""
+    limits = [math.inf]
+    with contextlib.suppress(ImportError, OSError, ValueError):
+        import resource  # Windows has none of these.
+
+        limits += [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+        limits += [resource.getrlimit(resource.RLIMIT_AS)[0]]
+        limits += [int(Path("/sys/fs/cgroup/memory.max").read_text())]
+    return min(limit for limit in limits if limit > 0)
 
 
 def to_bytes(compiled: Any) -> bytes:

@@ -40,6 +40,8 @@ class Alternating:
         taken: how many have been given a lane.
     """
 
+    overhead = 5e-4
+
     def __init__(self, call: Plain, members: Members, schedule: Schedule, keep_last: bool) -> None:
         program, captured, lanes = call.program, call.values.captured, schedule.lanes
         problem, starts = _starts(program, captured, members)

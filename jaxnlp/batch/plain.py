@@ -26,6 +26,9 @@ from jaxnlp.monitor import Monitor
 from jaxnlp.runtime.plain import Plain, limited, presented, values_of
 from jaxnlp.runtime.stages import Repeated, consuming, staged
 
+# A larger batch is fused at once. On small problems that runs three times as fast.
+MOST_MEMBERS = 4096
+
 
 def on_host(
     call: Plain,
@@ -42,7 +45,7 @@ def on_host(
     pace = call.kept.pace(monitor, Static((count, settings.lanes, axes)))
     with jax.core.eval_context():
         members = jax.device_put(Members.of(values_of(inputs), axes))
-        if call.split and not (monitor.history or pace.fuses):
+        if call.split and not (monitor.history or pace.fuses or count > MOST_MEMBERS):
             # Batches of nearly one size then share the method's programs.
             schedule = Schedule.choose(program, 1 << (count - 1).bit_length(), settings.lanes)
             stepper = Alternating(call, members, schedule, monitor.keep_last)
@@ -98,6 +101,8 @@ def _not_begun(
 
 class _Slicing:
     """For any solver: the batch's fused loop, which returns to the host after some passes."""
+
+    overhead = 2e-4
 
     def __init__(self, *fixed: Any) -> None:
         self._lanes, self._slice = _first(*fixed), Repeated(_slice, *fixed)

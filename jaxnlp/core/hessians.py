@@ -1,14 +1,14 @@
 """The Hessian model: the curvature that a Newton step assumes."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.linalg.dense import Matrix
 
-if TYPE_CHECKING:
-    from jaxnlp.core.flat import FlatProblem
+# The `FlatProblem`, which holds the Hessian model and so is defined after it.
+Owner = Any
 
 
 class Request(NamedTuple):
@@ -46,16 +46,16 @@ class HessianModel(Protocol):
         """Whether it knows the curvature only along its last steps."""
         ...
 
-    def init(self, problem: "FlatProblem", x: Array) -> Any:
+    def init(self, problem: Owner, x: Array) -> Any:
         """The memory before any point is seen: a pytree of arrays. It evaluates nothing."""
         ...
 
-    def evaluate(self, problem: "FlatProblem", request: Request) -> Any:
+    def evaluate(self, problem: Owner, request: Request) -> Any:
         """All that the model needs of the problem's functions: a pytree of arrays."""
         ...
 
     def update(
-        self, problem: "FlatProblem", request: Request, values: Any
+        self, problem: Owner, request: Request, values: Any
     ) -> tuple[Linearization, Matrix, Any]:
         """The linearisation, the model's Hessian, and the memory to keep if the point is accepted.
 
@@ -70,13 +70,13 @@ class ExactHessian:
     name = "exact"
     exact, quasi_newton = True, False
 
-    def init(self, problem: "FlatProblem", x: Array) -> None:
+    def init(self, problem: Owner, x: Array) -> None:
         return None
 
-    def evaluate(self, problem: "FlatProblem", request: Request) -> tuple[Linearization, Matrix]:
+    def evaluate(self, problem: Owner, request: Request) -> tuple[Linearization, Matrix]:
         return problem.algebra.expand(problem.functions, request.x, request.weight, request.y)
 
     def update(
-        self, problem: "FlatProblem", request: Request, values: tuple[Linearization, Matrix]
+        self, problem: Owner, request: Request, values: tuple[Linearization, Matrix]
     ) -> tuple[Linearization, Matrix, None]:
         return *values, None

@@ -25,6 +25,7 @@ from jaxnlp.linalg.dense import joined
 
 # n (n + m) numbers: 400 MB a matrix in float64, and a solve holds several.
 DENSE_LIMIT = 50_000_000
+MOST_ROWS = 200_000_000  # for any solver, since each holds several vectors of them
 
 # From the captured values, x and the numbers of `args`, to a traced function's results.
 Evaluate = Callable[..., list[Any]]
@@ -117,10 +118,15 @@ class Program:
         self.algebra: Algebra = Algebra()
         problem, traced = self.bind(parameters), self._traced
         _check_honoured(solver, problem)
+        if (rows := problem.num_eq + problem.num_ineq) > MOST_ROWS:
+            raise ValueError(
+                f"`eq` and `ineq` have {rows:,} rows, which exceeds the size limit of "
+                f"{MOST_ROWS:,}, set to spare memory. State only those that can be active, such "
+                "as for the pairs that are neighbours."
+            )
         self.algebra = solver.algebra(problem)
         if traced.branches and isinstance(self.algebra, Algebra):
             self.algebra = dataclasses.replace(self.algebra, kinked=True)
-        rows = problem.num_eq + problem.num_ineq
         # Supplying a mode forms the Hessians of all the rows at once.
         affordable = self.algebra.dense and (1 + rows) * problem.size**2 <= DENSE_LIMIT
         if affordable and self.primitives & ONE_MODE_PRIMITIVES:

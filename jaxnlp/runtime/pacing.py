@@ -10,13 +10,18 @@ from jaxnlp.runtime.stages import clock
 
 SLICE_SECONDS = 0.05  # between looks at the clock, and chances for Ctrl-C
 GROWTH = 4  # of the passes in a slice: the first may be far cheaper than the later ones
-CALL_SECONDS = 1e-4  # what the host adds to a pass, beyond the fused loop's time
 FUSING_SHARE = 0.5  # of the time to compile: one who has lost so much is likely to go on as long
 LEAST_LOSS = 1.0  # seconds
 
 
 class Stepper(Protocol):
-    """A solve that has begun."""
+    """A solve that has begun.
+
+    Attributes:
+        overhead: the seconds that a return to the host costs, beyond the fused loop's time.
+    """
+
+    overhead: float
 
     @property
     def compile_seconds(self) -> float:
@@ -66,12 +71,12 @@ class Pace:
             going, made = stepper.advance(1 if watch and every_pass else wanted)
             self.pass_seconds = max(clock() - now, 1e-9) / max(made, 1)
             self._most = max(self._most, GROWTH * made)
-            self.lost += CALL_SECONDS
+            self.lost += stepper.overhead
             ending = (watch and watch()) or RUNNING
             now = clock()
             if going and ending == RUNNING and now >= deadline:
                 ending = Status.TIME_LIMIT
-        self.lost += 2 * CALL_SECONDS  # to begin and to end
+        self.lost += 5 * stepper.overhead  # to arrange the call, to begin and to end
         self.fusing = max(LEAST_LOSS, FUSING_SHARE * stepper.compile_seconds)
         return ending
 

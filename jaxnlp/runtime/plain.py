@@ -145,8 +145,8 @@ def _planned(program: Program, solver: Solver) -> Program:
 
 
 def _is_split(solver: Solver) -> bool:
-    """Whether its `step` is a request, an evaluation and an advance. A subclass's may not be."""
-    return "_request" in vars(type(solver)) and type(solver).__module__.startswith("jaxnlp.")
+    """Whether `step` is a request, an evaluation and an advance. A user may have changed it."""
+    return hasattr(solver, "_request") and type(solver).__module__.startswith("jaxnlp.")
 
 
 def limited(solver: Solver, max_iterations: Any) -> Solver:

@@ -99,10 +99,14 @@ class Stage:
             skeleton = Skeleton.split(inputs)[0]
             if program is not None:
                 found = self._of_model(program, skeleton, numbers, transformed)
-                program.stages[kind[:2]] = found, kind.owners
             else:
                 found = self._of_method(skeleton, numbers, transformed)
-                _methods.add(kind, (found, kind.owners))
+        if not transformed:
+            executables.check_memory(found.call)
+        if program is None:
+            _methods.add(kind, (found, kind.owners))
+        else:
+            program.stages[kind[:2]] = found, kind.owners
         return found, numbers
 
     def _flat(self, skeleton: Skeleton) -> Callable[..., Any]:

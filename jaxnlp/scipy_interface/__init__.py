@@ -1,5 +1,6 @@
 """`minimize`, with the arguments and the result of `scipy.optimize.minimize`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,12 +9,16 @@ import jax
 import numpy as np
 
 from jaxnlp.core.inputs import working_dtype
+from jaxnlp.core.problem import Problem
 from jaxnlp.core.solver import Solver
+from jaxnlp.runtime.pacing import check_time_limit
 from jaxnlp.scipy_interface.callback import SciPyCallback, TrustConstrCallback
 from jaxnlp.scipy_interface.fields import reader_of_state, result_fields
-from jaxnlp.scipy_interface.limits import is_traced
-from jaxnlp.scipy_interface.methods import read_method
+from jaxnlp.scipy_interface.function import Untraceable
+from jaxnlp.scipy_interface.limits import is_traced, read_bounds
+from jaxnlp.scipy_interface.methods import for_untraced, read_method
 from jaxnlp.scipy_interface.model import (
+    Model,
     check_keep_feasible,
     name_constraints,
     read_problem,
@@ -22,12 +27,15 @@ from jaxnlp.scipy_interface.model import (
 )
 from jaxnlp.scipy_interface.options import given_options, read_options
 from jaxnlp.scipy_interface.order import in_either_order
+from jaxnlp.scipy_interface.untraced import Given, Host
 from jaxnlp.solve import solve_watched
+from jaxnlp.solvers.default import default_solver
 
 if TYPE_CHECKING:
     from jaxnlp.scipy_interface.result import OptimizeResult
 
-_PLAIN = ("success", "status", "nit", "nfev", "njev", "nhev", "niter")
+_COUNTS = ("nfev", "njev", "nhev")
+_PLAIN = ("success", "status", "nit", "niter", *_COUNTS)
 
 
 @in_either_order
@@ -45,10 +53,12 @@ def minimize(
     hess: Any = None,
     hessp: Any = None,
     callback: Callable[..., Any] | None = None,
+    integrality: Any = None,
 ) -> "OptimizeResult":
     """Minimise `fun(x, *args)`, as `scipy.optimize.minimize` does, under `jit`, `vmap` or `grad`.
 
-    Write the functions with `jax.numpy`. The solve is in float32 unless `jax_enable_x64` is set.
+    With functions in `jax.numpy`, the solve is in float32 unless `jax_enable_x64` is set. Those
+    that JAX cannot trace are called on the host in float64, outside any transformation.
     A second call with the same functions and new `x0`, `args` or limits compiles nothing.
     Positional arguments may come in the order below or in SciPy's: their types tell which.
 
@@ -67,35 +77,67 @@ def minimize(
             raised to it, with a warning.
         options: "maxiter"; "disp" or "verbose", to print the iterations; "ftol", "gtol", "xtol",
             "fatol" or "xatol", the least of which replaces `tol`; the other standard options of
-            SciPy's method; and any option of the solver.
-        jac: True if `fun` returns (value, gradient). JAX differentiates the functions itself, so
-            this, `hess`, `hessp` and the constraints' derivatives only draw a warning.
+            SciPy's method; "time_limit"; and any option of the solver.
+        jac: True if `fun` returns (value, gradient). This, `hess`, `hessp` and the
+            constraints' derivatives are used for a function that JAX cannot trace, in place of
+            finite differences. For one that it can, they only draw a warning.
         hess: see `jac`.
         hessp: see `jac`.
         callback: called on the host after each iteration, as `callback(xk)`, `callback(xk, state)`
             or `callback(intermediate_result)`. It stops the solve by raising `StopIteration`, or
             with a `state` or under "trust-constr" by returning True.
+        integrality: 1 for each integer variable and 0 for the others, as for SciPy's `milp`. The
+            default method is then `BranchAndBound()`.
 
     Returns:
         A `scipy.optimize.OptimizeResult` that is also a pytree, with `x`, `fun`, `success`,
         `status` (which compares with `Status`), `message`, `nit`, `nfev`, `maxcv` (the largest
         constraint violation), and the further fields that the method has in SciPy.
     """
-    from jaxnlp.scipy_interface.result import OptimizeResult, print_message
-
     x0, derivatives = read_start(x0), {"jac": jac, "hess": hess, "hessp": hessp}
     if callable(method) and not isinstance(method, Solver | type):
         passed = {"bounds": bounds, "constraints": constraints, "callback": callback, **derivatives}
         passed |= ({} if tol is None else {"tol": tol}) | dict(options or {})
+        passed |= {} if integrality is None else {"integrality": integrality}
         return method(fun, x0 * 1.0, args=args if isinstance(args, tuple) else (args,), **passed)
 
-    constraints, bounded = name_constraints(constraints), bounds is not None
-    problem, model = read_problem(fun, x0, args, bounds, constraints, jac is True)
-    options = given_options(options)
+    constraints, options = name_constraints(constraints), given_options(options)
+    stated = (args, bounds, constraints, integrality, Given(jac, hess, hessp))
+    how = (bounds is not None, constraints, method, tol, options, callback, derivatives)
+    with contextlib.suppress(Untraceable):
+        return _solve(*read_problem(fun, x0, *stated, None), x0, None, *how)
+    x0 = x0.astype(float)
+    host = Host(x0, *read_bounds(bounds, x0.size), options)
+    with host.serving():
+        result = _solve(*read_problem(fun, x0, *stated, host), x0, host, *how)
+        is_array = lambda leaf: isinstance(leaf, jax.Array)
+        return jax.tree.map(lambda leaf: np.array(leaf)[()] if is_array(leaf) else leaf, result)
+
+
+def _solve(
+    problem: Problem,
+    model: Model,
+    x0: Any,
+    host: Host | None,
+    bounded: bool,
+    constraints: list[tuple[str, Any]],
+    method: Any,
+    tol: float | None,
+    options: dict[str, Any],
+    callback: Callable[..., Any] | None,
+    derivatives: dict[str, Any],
+) -> "OptimizeResult":
+    from jaxnlp.scipy_interface.result import OptimizeResult, print_message
+
+    untraced, options = {} if host is None else host.functions, dict(options)
+    time_limit = check_time_limit(options.pop("time_limit", None))
+    if method is None and problem.integer is not None and problem.integer.any():
+        method = default_solver(problem)
     chosen = read_method(method, options, bool(constraints), bounded)
+    chosen = for_untraced(chosen, {name: f.given for name, f in untraced.items()}, x0.size)
     check_keep_feasible(constraints, ignored=chosen.name in ("SLSQP", "COBYLA", "COBYQA"))
     solver, monitor = read_options(chosen, tol, options, x0.size, working_dtype(x0))
-    warn_of_derivatives(constraints, **derivatives)
+    warn_of_derivatives(constraints, untraced, **derivatives)
     form = TrustConstrCallback if chosen.name == "trust-constr" else SciPyCallback
     monitor = dataclasses.replace(
         monitor,
@@ -103,24 +145,23 @@ def minimize(
         read_state=reader_of_state(solver, chosen.fields),
     )
 
-    solved = solve_watched(problem, x0, model, solver, monitor)
+    solved = solve_watched(problem, x0, model, solver, monitor, time_limit=time_limit)
     solution, fields = solved if monitor.read_state else (solved, {})
     wanted = tuple(name for name in chosen.fields if name not in fields)
     fields = result_fields(solution, model, wanted, bounded) | fields
     traced = is_traced(fields)
+    if "fun" in untraced:
+        jax.block_until_ready(fields)
+        counts = untraced["fun"].calls
+        fields |= {name: counts[order] for order, name in enumerate(_COUNTS) if name in fields}
     if not traced:
         # Unlike JAX's, NumPy's scalars can be hashed, as in `result.status in {0, 3}`.
         fields |= {name: np.asarray(fields[name])[()] for name in _PLAIN if name in fields}
     if solution.history is not None:
         path = solution.history.x
         fields["allvecs"] = path if traced else list(np.asarray(path)[: fields["nit"] + 1])
-    if monitor.verbose or callback is not None:
-        # SciPy's callers expect all output to be there when the call returns. This effect also
-        # keeps a solve whose result goes unused, and with it the calls of the callback.
-        jax.debug.callback(print_message if monitor.verbose else _ignore, solution.status)
+    if monitor.verbose:
+        jax.debug.callback(print_message, solution.status)
+    if monitor.speaks:  # SciPy's callers expect all output to be there when the call returns.
         jax.effects_barrier()
     return OptimizeResult(message=None, **fields)
-
-
-def _ignore(status: Any) -> None:
-    pass

@@ -90,6 +90,8 @@ def _result_fields(model: Model, rest: Any) -> dict[str, Any]:
         "nfev": evaluations,
         "maxcv": solution.residuals.feasibility,
     }
+    if solution.bound is not None:
+        fields |= {"mip_dual_bound": solution.bound, "mip_node_count": iterations}
     optional = {
         # The solvers take the derivatives that they use together with the values.
         "njev": evaluations,

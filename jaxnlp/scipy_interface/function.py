@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxnlp._jax.fingerprint import Fingerprint
+from jaxnlp._jax.tracing import is_outermost
 from jaxnlp.core.inputs import Static, check_real, traceable
 from jaxnlp.core.trees import Skeleton
 from jaxnlp.runtime.table import Keyed, Kind
+from jaxnlp.scipy_interface.untraced import Given, Host, on_host
 
 
 class Function(NamedTuple):
@@ -36,17 +38,33 @@ class Function(NamedTuple):
         return self.fun(x, *args)
 
 
-def read_function(name: str, fun: Any, args: tuple[Any, ...], x: jax.ShapeDtypeStruct) -> Function:
-    """The function as it stands now, with as much of `args` traced as it allows."""
+class Untraceable(Exception):
+    """JAX cannot trace a function. The cause is JAX's own error."""
+
+
+def read_function(
+    name: str, fun: Any, args: tuple[Any, ...], x: Any, host: Host | None, given: Given
+) -> Function:
+    """The function as it stands now, with as much of `args` traced as it allows.
+
+    One that cannot be traced at all goes to the host, with the derivatives that are given.
+    """
     if not callable(fun):
         raise TypeError(f"`{name}` needs a function of x, not {fun!r}.")
     sizes = jax.tree.map(lambda leaf: Static(leaf) if _is_whole(leaf) else leaf, args)
-    for passed in (args, sizes):
-        with contextlib.suppress(TypeError, IndexError, ValueError):
+    for passed in (args, sizes) if args else ():
+        with contextlib.suppress(Exception):
             return _Keyed.of(Function(name, fun, passed), x, (fun, passed))
-    # It gives its data to NumPy or branches on them, or else this raises its error.
     try:
-        return _Keyed.of(Function(name, lambda x: fun(x, *args), ()), x, (fun, args))
+        try:  # It may give its data to NumPy, or branch on them.
+            return _Keyed.of(Function(name, lambda x: fun(x, *args), ()), x, (fun, args))
+        except Exception as error:
+            if not is_outermost():
+                raise
+            if host is None:
+                raise Untraceable from error
+        untraced = host.add(name, fun, args, given)
+        return Function(name, on_host, (np.int32(untraced.ticket), Static(untraced.rows)))
     except TypeError as error:
         if "positional argument" not in str(error):
             raise

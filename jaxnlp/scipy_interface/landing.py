@@ -26,7 +26,10 @@ class InteriorPoint(interior_point.InteriorPoint):
     """The default solver, then a projection on the near limits, kept if it passes the check."""
 
     def step(self, problem: FlatProblem, state: State) -> State:
-        state = super().step(problem, state)
+        return self._finish(problem, super().step(problem, state))
+
+    def _finish(self, problem: FlatProblem, state: State) -> State:
+        """A loop on the host calls this itself, after the pass that converged."""
         if not (problem.has_lower or problem.has_upper or problem.num_ineq):
             return state
         land = lambda state: _landed(problem, state, self.report(problem, state))

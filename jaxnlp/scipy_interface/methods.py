@@ -1,17 +1,25 @@
 """SciPy's methods: the solver that runs for each, its standard options, and its result's fields."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxnlp.core.solver import Solver
+import numpy as np
+
+from jaxnlp.core.solver import Solver, tolerance
 from jaxnlp.scipy_interface.landing import InteriorPoint
+from jaxnlp.scipy_interface.untraced import Given
 from jaxnlp.scipy_interface.warn import warn
+from jaxnlp.solvers import interior_point
 from jaxnlp.solvers.minimizers.fletcher_powell import FletcherPowell
 from jaxnlp.solvers.minimizers.nelder_mead import NelderMead
 from jaxnlp.solvers.minimizers.optax_minimizer import OptaxMinimizer
 from jaxnlp.solvers.minimizers.powell_directions import PowellDirections
 from jaxnlp.solvers.model_trust_region import ModelTrustRegion
 from jaxnlp.solvers.penalty.generalized_lagrangian import GeneralizedLagrangian
+
+NOISE = 1e-6  # the default tolerance with finite differences, which cannot promise a finer one
+FEW_VARIABLES = 20  # with more, estimating a Hessian for the result would cost more than the solve
 
 
 class Method(NamedTuple):
@@ -93,3 +101,17 @@ def read_method(
             "Pass a jaxnlp solver as `method`, or leave it out for InteriorPoint."
         )
     return named
+
+
+def for_untraced(method: Method, given: Mapping[str, Given], size: int) -> Method:
+    """The defaults that suit functions on the host, which came with these derivatives."""
+    solver, fields, changes = method.solver, method.fields, {}
+    if given and not any(own.second for own in given.values()):
+        if isinstance(solver, interior_point.InteriorPoint) and solver.hessian == "auto":
+            changes["hessian"] = "lbfgs"
+        if method.name is None and size > FEW_VARIABLES:
+            fields = tuple(name for name in fields if name != "hess_inv")
+    estimated = not all(own.first for own in given.values())
+    if estimated and not solver.traits().own_test and tolerance(solver, np.dtype(float)) < NOISE:
+        changes |= {"tol": NOISE} if solver.tol is None else {}
+    return method._replace(solver=replace(solver, **changes), fields=fields) if given else method

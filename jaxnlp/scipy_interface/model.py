@@ -4,7 +4,7 @@ The user's functions travel in `args` with their data. Functions there key the c
 numbers are traced, so the same functions with new numbers find the code already compiled.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from jaxnlp.scipy_interface.limits import (
     read_bounds,
     read_limits,
 )
+from jaxnlp.scipy_interface.untraced import Given, Host, on_host
 from jaxnlp.scipy_interface.warn import warn
 
 
@@ -74,15 +75,39 @@ def read_start(x0: Any) -> Any:
 
 
 def read_problem(
-    fun: Any, x0: Any, args: Any, bounds: Any, constraints: Any, returns_gradient: bool
+    fun: Any,
+    x0: Any,
+    args: Any,
+    bounds: Any,
+    constraints: Any,
+    integrality: Any,
+    given: Given,
+    host: Host | None,
 ) -> tuple[Problem, Model]:
     """The problem, and the `args` to solve it with."""
     x = jax.ShapeDtypeStruct(x0.shape, working_dtype(x0))
-    function = read_function("fun", fun, args if isinstance(args, tuple) else (args,), x)
-    rows = [_read_constraint(name, stated, x) for name, stated in constraints]
+    function = read_function(
+        "fun", fun, args if isinstance(args, tuple) else (args,), x, host, given
+    )
+    rows = [_read_constraint(name, stated, x, host) for name, stated in constraints]
     lower, upper = read_bounds(bounds, x.size)
-    problem = Problem(objective, eq=_equalities, ineq=_inequalities, lower=lower, upper=upper)
-    return problem, Model(function, Static(returns_gradient), rows)
+    mask = _read_integrality(integrality, x.size)
+    problem = Problem(
+        objective, eq=_equalities, ineq=_inequalities, lower=lower, upper=upper, integer=mask
+    )
+    return problem, Model(function, Static(given.jac is True and function.fun is not on_host), rows)
+
+
+def _read_integrality(stated: Any, size: int) -> np.ndarray | None:
+    if stated is None:
+        return None
+    kinds = None if is_traced(stated) else np.asarray(stated)
+    if kinds is None or kinds.shape not in ((), (1,), (size,)) or not np.isin(kinds, (0, 1)).all():
+        raise ValueError(
+            f"`integrality` must be one constant flag or {size}: 1 for an integer variable, and 0 "
+            "for a continuous one. For a semi-continuous one, add a binary variable and two rows."
+        )
+    return np.broadcast_to(kinds == 1, size)
 
 
 def name_constraints(constraints: Any) -> list[tuple[str, Any]]:
@@ -94,10 +119,15 @@ def name_constraints(constraints: Any) -> list[tuple[str, Any]]:
     return [(f"constraints[{index}]", stated) for index, stated in enumerate(constraints)]
 
 
-def warn_of_derivatives(constraints: list[tuple[str, Any]], **given: Any) -> None:
+def warn_of_derivatives(
+    constraints: list[tuple[str, Any]], untraced: Container[str], **given: Any
+) -> None:
     """Say which of the user's derivatives, and requests for estimates of them, go unused."""
     unused = [f"`{name}`" for name, value in given.items() if not (value is None or value is False)]
+    unused = [] if "fun" in untraced else unused
     for name, stated in constraints:
+        if name in untraced:
+            continue
         fields = stated if isinstance(stated, Mapping) else vars(stated)
         # A NonlinearConstraint asks for estimates by default, which is no choice of the user's.
         keys = [key for key in ("jac", "hess") if callable(fields.get(key))]
@@ -154,13 +184,15 @@ def _inequalities(x: Array, model: Model) -> list[Array]:
     return [rows.margins(x, side) for rows in model.constraints for side in ("lower", "upper")]
 
 
-def _read_constraint(name: str, stated: Any, x: jax.ShapeDtypeStruct) -> Constraint:
+def _read_constraint(name: str, stated: Any, x: Any, host: Host | None) -> Constraint:
     if isinstance(stated, Mapping):
-        function, limits = _read_dict(name, stated, x)
+        function, limits = _read_dict(name, stated, x, host)
     elif hasattr(stated, "lb") and hasattr(stated, "A"):
         function, limits = _read_matrix(name, stated.A, x.size), (stated.lb, stated.ub)
     elif hasattr(stated, "lb") and hasattr(stated, "fun"):
-        function, limits = read_function(name, stated.fun, (), x), (stated.lb, stated.ub)
+        given = Given(getattr(stated, "jac", None), getattr(stated, "hess", None), weighted=True)
+        function = read_function(name, stated.fun, (), x, host, given)
+        limits = stated.lb, stated.ub
     else:
         raise TypeError(
             f"`{name}` must be a LinearConstraint, a NonlinearConstraint or a dict such as "
@@ -171,7 +203,7 @@ def _read_constraint(name: str, stated: Any, x: jax.ShapeDtypeStruct) -> Constra
 
 
 def _read_dict(
-    name: str, stated: Mapping[str, Any], x: jax.ShapeDtypeStruct
+    name: str, stated: Mapping[str, Any], x: Any, host: Host | None
 ) -> tuple[Function, tuple[float, float]]:
     if unknown := [key for key in stated if key not in ("type", "fun", "args", "jac")]:
         raise ValueError(f'`{name}` has the unknown keys {unknown}. Use "type", "fun" and "args".')
@@ -184,7 +216,8 @@ def _read_dict(
     args = stated.get("args", ())
     # SciPy unpacks whatever sequence it finds here, unlike the objective's `args`.
     args = tuple(args) if isinstance(args, tuple | list) or np.ndim(args) else (args,)
-    return read_function(name, stated.get("fun"), args, x), (0.0, 0.0 if kind == "eq" else np.inf)
+    function = read_function(name, stated.get("fun"), args, x, host, Given(stated.get("jac")))
+    return function, (0.0, 0.0 if kind == "eq" else np.inf)
 
 
 def _read_matrix(name: str, matrix: Any, size: int) -> Function:

@@ -13,7 +13,7 @@ from jaxnlp.core import loop
 from jaxnlp.core.flat import Outline
 from jaxnlp.core.program import Parameters, Program, Task
 from jaxnlp.core.solution import History, Residuals
-from jaxnlp.core.status import RUNNING
+from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.linalg.dense import joined
 from jaxnlp.monitor import Monitor, Watched, ended_by_caller, row_of
 from jaxnlp.runtime.plain import Plain, limited
@@ -24,6 +24,8 @@ from jaxnlp.solve.fused import passes_of
 class Alternating:
     """Reverse communication: the model evaluates what the method requests, in turn."""
 
+    overhead = 2e-4
+
     def __init__(self, call: Plain, monitor: Monitor, x0: Any, multipliers: Any) -> None:
         quiet = dataclasses.replace(monitor.quiet(), history=False, keep_last=False)
         self._task = _task(call.program, call.values, x0, multipliers)
@@ -31,6 +33,11 @@ class Alternating:
         self._run, self._request = _begin(call.solver, self._task)
         self._evaluate = Repeated(_evaluate, call.program, call.solver, call.values)
         self._advance = Repeated(_advance, call.solver, quiet, call.max_iterations, self._task[0])
+        problem, self._finish = self._task.problem, None
+        if hasattr(call.solver, "_finish") and (
+            problem.has_lower or problem.has_upper or problem.num_ineq
+        ):
+            self._finish = Repeated(_finish, call.program, call.solver, call.values)
 
     @property
     def compile_seconds(self) -> float:
@@ -40,6 +47,8 @@ class Alternating:
         values = self._evaluate(self._request)
         self._run, self._request, signal, self._row = self._advance(self._run, values)
         status, self._iteration = np.asarray(signal).tolist()
+        if status == Status.CONVERGED and self._finish is not None:
+            self._run, self._row = self._finish(self._run)
         return status == RUNNING, 1
 
     def row(self) -> tuple[int, History]:
@@ -80,12 +89,23 @@ def _advance(
         run = packed.unpack()
         run = loop.arrive(solver, problem, run, solver._advance(problem, run.state, values))
         run = monitor.limited(problem, run)
-        point, iteration = run.progress.last, run.progress.stats.iterations
-        row = joined(jnp.stack([point.value, *point.assessment.residuals]), point.x)  # pyright: ignore
-        signal = jnp.stack([run.progress.status, iteration])
-        return Packed.of(run, problem.dtype), solver._request(problem, run.state), signal, row
+        signal = jnp.stack([run.progress.status, run.progress.stats.iterations])
+        request = solver._request(problem, run.state)
+        return Packed.of(run, problem.dtype), request, signal, _last_row(run)
 
     return fused(advance, problem.dtype)(run, values)
+
+
+def _last_row(run: loop.Run) -> Array:
+    point: Any = run.progress.last
+    return joined(jnp.stack([point.value, *point.assessment.residuals]), point.x)
+
+
+@staged
+def _finish(program: Program, solver: Any, parameters: Parameters, packed: Packed) -> Any:
+    problem, run = program.for_solver(parameters), packed.unpack()
+    run = loop.arrive(solver, problem, run, solver._finish(problem, run.state))
+    return Packed.of(run, problem.dtype), _last_row(run)
 
 
 @staged
@@ -96,6 +116,8 @@ def _conclude(solver: Any, task: Task, run: Packed, ending: Array, keep_last: Ar
 
 class Slicing:
     """For any solver: its own fused loop, which returns to the host after some passes."""
+
+    overhead = 2e-4
 
     def __init__(self, call: Plain, monitor: Monitor, x0: Any, multipliers: Any) -> None:
         quiet = dataclasses.replace(monitor.quiet(), keep_last=False)

@@ -10,11 +10,16 @@ import jaxnlp
 from jaxnlp import Multipliers, Problem, solve, solve_batch
 
 X0 = np.ones(2)
+POINTS = np.ones((40_000, 2))
 STARTS = np.ones((3, 2))
 
 
 def bowl(x, *args):
     return jnp.sum(x**2)
+
+
+def distances(x):
+    return jnp.sum((x[:, None] - x) ** 2, axis=-1)
 
 
 MISTAKES = {
@@ -43,6 +48,15 @@ MISTAKES = {
     ),
     "`x0` is too large.*sparse=True": lambda: solve(
         Problem(bowl), np.ones(100_000), solver=jaxnlp.InteriorPoint(sparse=False, hessian="exact")
+    ),
+    "1,600,000,000 rows.*size limit": lambda: solve(Problem(bowl, ineq=distances), POINTS),
+    "array of 3,200,000,000 entries.*size limit": lambda: solve(
+        Problem(bowl, ineq=lambda x: distances(x).sum(0)), POINTS
+    ),
+    "GB at once.*size limit": lambda: solve(
+        Problem(lambda x: jnp.sort(distances(x))[:, 1].sum()),
+        np.ones((10**6, 2)),
+        solver=jaxnlp.OptaxMinimizer(),
     ),
     "`x0` has dtype float16": lambda: solve(Problem(bowl), X0.astype("float16")),
     "`x0` holds no variables": lambda: solve(Problem(bowl), np.ones(0)),

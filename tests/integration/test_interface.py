@@ -1,6 +1,7 @@
 """What programs are written against, and the direction of the package's imports."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -79,6 +80,17 @@ def test_imports_run_one_way():
                 parts = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 upward += [(path.name, part) for part in parts if layer_of[part] > own]
     assert upward == []
+
+
+def test_the_core_has_no_import_circle():
+    def imported(path):
+        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        return {name for n in nodes for name in (n.module, f"{n.module}.{n.names[0].name}")}
+
+    paths = (Path(jaxnlp.__file__).parent / "core").glob("*.py")
+    imports = {f"jaxnlp.core.{path.stem}": imported(path) for path in paths}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jaxnlp.core.hessians") < order.index("jaxnlp.core.flat")
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -2,11 +2,13 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+import jaxnlp
 from jaxnlp import minimize
 from tests.support.halving import Halve
 from tests.support.scipy_problems import DICTS, START, distance, parabolas, rosen
@@ -22,7 +24,8 @@ def fill_numpy_array(x):
     "function",
     [scipy.optimize.rosen, lambda x: math.exp(x[0]), lambda x: max(x), fill_numpy_array],
 )
-def test_plain_numpy_is_told_what_to_change(function):
+def test_under_jit_plain_numpy_is_told_what_to_change(function):
+    minimize = lambda *call, **named: jax.jit(lambda: jaxnlp.minimize(*call, **named))()
     with pytest.raises(TypeError, match=r"`fun` cannot be traced.*jax\.numpy"):
         minimize(function, START)
     with pytest.raises(TypeError, match=r"`constraints\[1\]` cannot be traced.*jax\.numpy"):
@@ -61,6 +64,8 @@ def test_plain_numpy_is_told_what_to_change(function):
         ({"method": "Powell", "options": {"direc": np.eye(3)}}, r"shape \(2, 2\)"),
         ({"options": 100}, "`options` must be a dict"),
         ({"jac": True}, r"\(value, gradient\)"),
+        ({"integrality": [0, 2]}, "`integrality` must be"),
+        ({"integrality": 1, "method": "Nelder-Mead"}, "cannot honour `integer`"),
         ({"callback": 1}, "`callback`"),
     ],
 )

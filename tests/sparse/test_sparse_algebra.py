@@ -69,12 +69,12 @@ def test_every_operation_agrees_with_the_dense_algebra(name):
     def operations(x, y):
         linear, hessian = algebra.expand(problem.functions, x, 0.7, y)
         jacobian = linear.jacobian
-        factor = algebra.factor(hessian, jacobian, y**2, 300 + x)
+        factor = algebra.kkt.factor(hessian, jacobian, 300 + x, 1 / y**2)
         return Algebra().expand(problem.functions, x, 0.7, y), (
             (linear[:4], algebra.linearize(problem.functions, x).jacobian.dot(x)),
             (hessian.dot(x), hessian.diagonal(), hessian.masked(x > 0, x > 0).dot(x)),
             (jacobian.dot(x), jacobian.transpose_dot(y), jacobian.masked(y > 0, None).row_norms()),
-            (factor.positive, factor.solve(x)),
+            (factor.correct_inertia, factor.solve(x, 0 * y)[0]),
         )
 
     generator = np.random.default_rng(1)

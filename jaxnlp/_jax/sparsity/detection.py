@@ -29,6 +29,9 @@ from jaxnlp._jax.sparsity.facts import (
 )
 from jaxnlp._jax.sparsity.rules import EXACT_RULES, SUPPORT_RULES
 from jaxnlp._jax.sparsity.scans import follow_scan
+from jaxnlp._jax.tracing import largest_array
+
+MOST_ENTRIES = 100_000_000  # in an array that is followed, which takes some bytes for each
 
 
 class ReverseOnly(NoStructure):
@@ -46,6 +49,8 @@ def jacobian_pattern(function: Callable[..., Array], x: Any, *others: Any) -> Li
 
     traced = jax.make_jaxpr(derivative)(x, x, *others)
     live = traced.replace(jaxpr=dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0])
+    if (largest := largest_array(live)) > MOST_ENTRIES:
+        raise NoStructure(f"its functions make an array of {largest:,} entries")
     inputs = [Facts.unknown(x, identity(x.size)), *map(Facts.unknown, traced.in_avals[1:])]
     with np.errstate(all="ignore"):
         (result,) = follow(live, inputs)
