@@ -1,7 +1,7 @@
 """The wait for a first result: `python -m benchmarks.first_call`.
 
 Each case runs in a fresh process on one core, in float64, with an empty folder for its programs. It
-is then run with a new term in its objective, in the same process; and as it was, in a second process
+is then run with a new term in its objective, in the same process; and as it was, in a second one
 that finds the folder filled. Times are the processor's, and leave out importing and building the
 model. With `--beside`, each wait is also given as a share of the other checkout's first call.
 """

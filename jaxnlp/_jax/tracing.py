@@ -80,6 +80,7 @@ class Traced:
 
     Attributes:
         captured: the traced values that it closed over, which each call must be given.
+        constants: all that it closed over, with None for those.
         primitives: the names of all that it uses.
         branches: how many of its operations choose between real values, as a maximum does.
         largest: the size of the largest array that it makes.
@@ -93,10 +94,10 @@ class Traced:
         self.branches = sum(map(_is_branch, inside))
         self.largest = largest_array(closed)
         self._jaxpr = with_exact_ties(closed.jaxpr)
-        self._fixed = [None if is_traced(constant) else constant for constant in closed.consts]
+        self.constants = [None if is_traced(constant) else constant for constant in closed.consts]
 
     def __call__(self, captured: list[Any], *inputs: Any) -> list[Any]:
         """The leaves of the function's result. What it captured comes first, then its inputs."""
         given = iter(jax.tree.leaves((captured, inputs)))
-        constants = [next(given) if c is None else c for c in self._fixed]
+        constants = [next(given) if c is None else c for c in self.constants]
         return jax.core.eval_jaxpr(self._jaxpr, constants, *given)

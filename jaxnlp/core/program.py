@@ -67,6 +67,7 @@ class Program:
 
     Attributes:
         captures: the functions close over traced values.
+        constants: the other arrays that they close over.
         stages: the programs that were compiled from it alone.
     """
 
@@ -96,6 +97,7 @@ class Program:
         self._bounds, in_bounds = traced(self._trace_bounds, statement.bounds)
         layouts = Multipliers(self.equalities, self.inequalities, self.variables, self.variables)
         self.shapes = Shapes(layouts, self.sign)
+        self.constants = self._traced.constants + self._bounds.constants
         self.primitives = self._traced.primitives
         self.parameters = Parameters(numbers, (in_functions, in_bounds, None))
         self._supplied: Evaluate | None = None

@@ -93,7 +93,7 @@ def is_at_hand(tree: Any) -> bool:
         return False
     here = {default_device()}
     for value in map(concrete, jax.tree.leaves(tree)):
-        placed = isinstance(value, jax.Array) and value.committed
+        placed = isinstance(value, jax.Array) and getattr(value, "committed", False)
         if value is None or (
             placed and (value.devices() != here or hasattr(value.sharding, "mesh"))
         ):
@@ -126,7 +126,7 @@ def arrange(statement: Statement, solver: Solver, x0: Any, args: Any) -> Plain |
     if kept is None:
         program = traced_now(statement, x0, args)
         parameters = Parameters(program.parameters.args, (*program.parameters.captured[:2], tol))
-        if not is_at_hand(parameters):
+        if not is_at_hand((parameters, program.constants)):
             return None
         if program.captures or may_change(args):
             kind, steady = of_model.by_content(program.fingerprint()).joined(of_rest), False

@@ -29,7 +29,7 @@ from jaxnlp.runtime.compiling import is_small, solver_settings
 from jaxnlp.runtime.naming import SOURCE, name_of
 from jaxnlp.runtime.table import Kind, Table
 
-# Numbers in a method stage's inputs. With no more, calling it takes longer than its arithmetic.
+# Numbers in a stage's inputs. With no more, calling it takes longer than its arithmetic.
 TINY = 1000
 
 
@@ -122,14 +122,17 @@ class Stage:
     ) -> Any:
         if transformed:
             return jax.jit(self._flat(skeleton))
-        options = compiler_options(is_small(program.variables.size, numbers))
         began = time.monotonic()
         last = len(jax.tree.leaves(skeleton.fill(numbers)[-1])) if self._consumes else 0
-        lowered, treedef = _lower(self._flat(skeleton), numbers, options, last)
+        lowered, treedef = _lower(self._flat(skeleton), numbers, last)
+        options = compiler_options(is_small(program.variables.size, numbers))
+        size = max(program.footprint, sum(map(np.size, numbers)))
+        if size <= TINY and not executables.has_loop(lowered):
+            options = quickest_options()
         key = _key(executables.content_of(lowered), options) if disk.folder() else None
         if (loaded := _load(key, len(numbers))) is not None:
             return loaded._replace(treedef=treedef)
-        compiled = Executable(lowered.compile(), treedef, time.monotonic() - began)
+        compiled = Executable(lowered.compile(dict(options)), treedef, time.monotonic() - began)
         # The result's structure may hold the user's classes.
         _save(key, compiled._replace(treedef=jax.tree.structure([0] * treedef.num_leaves)))
         return compiled
@@ -147,8 +150,8 @@ class Stage:
         key = _key(name, options)
         if (found := _load(key, len(numbers))) is None:
             began = time.monotonic()
-            lowered, treedef = _lower(self._flat(skeleton), numbers, options)
-            found = Executable(lowered.compile(), treedef, time.monotonic() - began)
+            lowered, treedef = _lower(self._flat(skeleton), numbers)
+            found = Executable(lowered.compile(dict(options)), treedef, time.monotonic() - began)
             _save(key, found)
         return _methods.add(named, found)
 
@@ -200,9 +203,7 @@ def _shape_of(number: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _lower(
-    function: Callable[..., Any], numbers: list[Any], options: Options, donated: int = 0
-) -> tuple[Any, Any]:
+def _lower(function: Callable[..., Any], numbers: list[Any], donated: int = 0) -> tuple[Any, Any]:
     """The program that returns the leaves of the function's result; and their structure."""
     structure = []
 
@@ -212,11 +213,7 @@ def _lower(
         return tuple(leaves)
 
     leaves_of.__name__ = leaves_of.__qualname__ = function.__name__
-    jitted = jax.jit(
-        leaves_of,
-        donate_argnums=range(len(numbers) - donated, len(numbers)),
-        compiler_options=dict(options) or None,
-    )
+    jitted = jax.jit(leaves_of, donate_argnums=range(len(numbers) - donated, len(numbers)))
     return jitted.lower(*map(_shape_of, numbers)), structure[0]
 
 

@@ -99,18 +99,24 @@ def _is_settled(value: Any) -> bool:
         return all(map(_is_settled, value))
     if isinstance(value, PyTreeDef):
         node, data = value.node_data() or (None, None)
-        data = tuple(data or ()) if node is dict else data
+        if isinstance(data, list | dict) and _is_librarys(node):  # It is made anew each time.
+            data = tuple(data.items() if isinstance(data, dict) else data)
         return _is_settled(data) and all(map(_is_settled, value.children()))
     kind = type(value)
     if getattr(getattr(kind, "__dataclass_params__", None), "frozen", False):
         fields = dataclasses.fields(value)
         settled = all(f.compare and _is_settled(getattr(value, f.name, None)) for f in fields)
         return settled and isinstance(value, Hashable)
-    # Of classes and functions, only a library's own: the user's may read anything.
-    named = callable(value) and hasattr(value, "__name__") and not isinstance(value, MethodType)
-    module = str(getattr(value, "__module__", "")).partition(".")[0]
-    local = "<locals>" in getattr(value, "__qualname__", "")
-    return named and module in _LIBRARIES and not local and isinstance(value, Hashable)
+    if not isinstance(value, Hashable) or isinstance(value, MethodType):
+        return False
+    if callable(value):  # The user's own classes and functions may read anything.
+        return hasattr(value, "__name__") and _is_librarys(value)
+    return kind.__module__.startswith("equinox.") and kind.__name__ == "_Missing"
+
+
+def _is_librarys(code: Any) -> bool:
+    module = str(getattr(code, "__module__", "")).partition(".")[0]
+    return module in _LIBRARIES and "<locals>" not in getattr(code, "__qualname__", "")
 
 
 @dataclasses.dataclass

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 import jaxnlp
 from tests.support.compilations import counting_compilations
+from tests.support.halving import Halve
 
 
 def distance(shift, x, p):
@@ -50,3 +51,11 @@ def test_a_call_under_a_mesh_leaves_nothing_behind_for_one_outside_it():
     assert len(outside.x.devices()) == 1
     for found in (*inside, outside):
         np.testing.assert_allclose(found.x, [0, 2], atol=1e-7)
+
+
+def test_arrays_may_lie_on_another_device():
+    target, solver = jax.device_put(np.ones(300), jax.devices()[1]), Halve(max_iterations=0)
+    closing_over = jaxnlp.Problem(lambda x: distance(0, x, target))
+    assert jaxnlp.solve(closing_over, np.zeros(1), solver=solver).value == 300
+    given = jaxnlp.solve(jaxnlp.Problem(Partial(distance, 0)), np.zeros(1), target, solver=solver)
+    assert given.value == 300 and given.x.devices() == target.devices()

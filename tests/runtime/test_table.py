@@ -5,10 +5,12 @@ import gc
 import types
 import weakref
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
 import jaxnlp
 from jaxnlp.runtime.table import Kind, Table, may_change
@@ -103,6 +105,7 @@ def test_what_cannot_change_needs_no_second_look():
         "array": np.ones(2),
         "rest": (None, 1, jnp.tanh, jax.nn.relu, np.float32),
     }
+    settled["models"] = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)), BCOO.fromdense(np.eye(2))
     assert not may_change(settled) and not may_change(Frozen(("a", 2)))
     for leaf in (Frozen([1]), ByIdentity, jax.jit(distance), jax.grad(distance), {1}, [].append):
         assert may_change(settled | {"leaf": leaf})
