@@ -8,6 +8,9 @@ import math
 import os
 import platform
 import sys
+import tempfile
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +19,12 @@ import jaxlib.version
 import numpy as np
 from jax import lax
 from jax._src import layout
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from jaxnlp._jax.options import RELEASE
 
 MOST_CONSTANTS = 2**24  # bytes: a program that holds more of the user's data is not kept
+_redirecting = threading.Lock()
 _INCIDENTAL = ("cache", "log", "traceback", "pprint", "dump")
 
 
@@ -109,7 +115,7 @@ def to_bytes(compiled: Any) -> bytes:
     # JAX 0.12 pickles this singleton as a new object, with which no other array's type agrees.
     if (automatic := getattr(layout, "AutoLayout", None)) is not None:
         copyreg.pickle(type(automatic), lambda _: "AutoLayout")
-    return serialize_executable.serialize(compiled)[0]
+    return serialize(compiled)[0]
 
 
 def from_bytes(content: bytes, inputs: int, outputs: int) -> Any:
@@ -118,15 +124,30 @@ def from_bytes(content: bytes, inputs: int, outputs: int) -> Any:
         _load_lapack()
     trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure((0,) * outputs)
     device = default_device()
-    loaded: Any = serialize_executable.deserialize_and_load(
-        content, *trees, device.client, [device]
-    )
+    with _without_false_alarms() if RELEASE < (0, 12) else contextlib.nullcontext():
+        loaded: Any = deserialize_and_load(content, *trees, device.client, [device])
     for aval in loaded._executable.out_avals:
         if aval != jax.typeof(
             jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
         ):
             raise TypeError("The types of a program's results did not survive being saved.")
     return loaded
+
+
+@contextlib.contextmanager
+def _without_false_alarms() -> Iterator[None]:
+    """XLA takes its own tuning hints for instructions that the processor lacks, and prints so.
+
+    Whatever else is written to standard error meanwhile is passed on.
+    """
+    with _redirecting, tempfile.TemporaryFile() as caught, os.fdopen(os.dup(2), "wb") as original:
+        os.dup2(caught.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(original.fileno(), 2)
+            caught.seek(0)
+            original.writelines(line for line in caught if b"feature +prefer-no-" not in line)
 
 
 @functools.cache

@@ -19,6 +19,7 @@ Options = tuple[tuple[str, Any], ...]
 # XLA's plainer CPU code generator takes under half the time, and is as good on small arrays.
 # Releases without it gain next to nothing from the lower level alone.
 _QUICK = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+_CHEAP = (("xla_llvm_disable_expensive_passes", True),)
 # This release's YNNPACK gets a product fused with a reduction wrong, beyond some 16,000 rows. The
 # requirements exclude it, since no option can be set from inside the user's `jit`.
 _FAULTY = jaxlib.version.__version__ == "0.10.2"
@@ -53,7 +54,8 @@ def quickest_options() -> Options:
     """Those for a program whose arithmetic takes less time than calling it."""
     if jax.default_backend() != "cpu":
         return ()
-    return tuple((dict(compiler_options(True)) | {"xla_backend_optimization_level": 0}).items())
+    least = dict(compiler_options(True)) | {"xla_backend_optimization_level": 0}
+    return tuple(least.items()) + (_CHEAP if _are_options(_CHEAP) else ())
 
 
 @functools.cache
