@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxnlp._jax.primitives import CALLS, bind, parameters
 
 _LINEAR = set(
-    "add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice "
+    "add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice "
     "dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add scatter-sub "
     "select_n slice split squeeze stack sub tile transpose unstack".split()
 )
@@ -66,9 +66,15 @@ def _apply(equation: JaxprEqn, operands: list[Marked], identities: Collection[st
 def _is_affine(equation: JaxprEqn, varying: list[bool]) -> bool:
     """Whether it is so in the operands that vary. No index or condition may."""
     name = equation.primitive.name
-    moving = [atom for atom, varies in zip(equation.invars, varying, strict=True) if varies]
+    moving: list[Any] = [
+        atom for atom, varies in zip(equation.invars, varying, strict=True) if varies
+    ]
     if not all(_is_real(atom.aval) for atom in (*moving, *equation.outvars)):
         return False
+    if (
+        name == "convert_element_type"
+    ):  # One that narrows rounds more than the result's dtype shows.
+        return equation.params["new_dtype"].itemsize >= moving[0].aval.dtype.itemsize
     return (
         name in _LINEAR
         or (name in _BILINEAR and len(moving) == 1)

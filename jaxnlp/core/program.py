@@ -140,6 +140,7 @@ class Program:
             check_dense_size(problem, type(solver).__name__)
         # A model of few variables may still make large arrays, once for each tangent.
         self.footprint = max(self.footprint, traced.largest * min(problem.size, 8))
+        self.footprint += solver._held(dataclasses.replace(problem, algebra=self.algebra))
 
     def bind(self, parameters: Parameters, as_given: bool = False) -> FlatProblem:
         """The flat problem of one member; `as_given`, with no mode of derivative supplied."""

@@ -124,6 +124,10 @@ class Solver(abc.ABC):
         """The derivatives and factorisation to use; called once, while tracing."""
         return Algebra()
 
+    def _held(self, problem: FlatProblem) -> int:
+        """Roughly how many numbers a solve holds beyond one set of the problem's matrices."""
+        return 0
+
 
 def tolerance(solver: Solver, dtype: np.dtype) -> float:
     """The tolerance that a solver works to."""

@@ -97,6 +97,10 @@ class BranchAndBound(Delegating):
             bound=bound,
         )
 
+    def _held(self, problem: FlatProblem) -> int:
+        pool = self._slots(problem) * _node_size(problem)
+        return pool + (self._lanes(problem) - 1) * _footprint(problem)
+
     def _search(self, problem: FlatProblem) -> Search:
         return Search(problem, self.local, float(self.gap))
 
@@ -107,8 +111,11 @@ class BranchAndBound(Delegating):
     def _slots(self, problem: FlatProblem) -> int:
         least, most = USUAL_SLOTS
         usual = min(max(SLOTS_PER_INTEGER * int(integer_mask(problem).sum()), least), most)
-        numbers = 5 * problem.size + problem.num_eq + problem.num_ineq
-        return self.pool or min(usual, max(POOL_NUMBERS // numbers, FEWEST_SLOTS))
+        return self.pool or min(usual, max(POOL_NUMBERS // _node_size(problem), FEWEST_SLOTS))
+
+
+def _node_size(problem: FlatProblem) -> int:
+    return 5 * problem.size + problem.num_eq + problem.num_ineq
 
 
 def _footprint(problem: FlatProblem) -> int:

@@ -118,8 +118,8 @@ class LinearRows(NamedTuple):
         most, unlimited = constants + self._sums(a * helpful), self._sums(endless.astype(a.dtype))
         noise = _noise(self._sums(jnp.abs(a * helpful)) + jnp.abs(constants))
         lenient = most + noise + self._tolerances(problem)
-        # A row with nothing to spare fixes its continuous variables exactly.
-        strict = jnp.where((unlimited == 0) & (most <= 0), 0, most + noise)
+        # A row with nothing to spare, and no rounding, fixes its continuous variables exactly.
+        strict = jnp.maximum(most + noise, jnp.where(unlimited == 0, 0, -jnp.inf))
 
         whole = spread(jnp.asarray(integer), self.columns)
         limits = (

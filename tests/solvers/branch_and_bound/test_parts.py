@@ -80,6 +80,15 @@ def test_a_closed_switch_fixes_its_flow_and_a_needed_flow_opens_it():
     assert tighten(1.0, 2.0)[0].lower[0] == 1 and tighten(0.0, 2.0)[1]
 
 
+def test_a_constant_lost_in_rounding_fixes_nothing():
+    """With the switch on, the flow may reach 5, though 1e20 + 5 is 1e20."""
+    rows = lambda x: (5 + 1e20 * (1 - x[0]) - x[2])[None]
+    problem = flat(ineq=rows, integer=(1, 1, 0), upper=[1, 1, 9])
+    on = Box(problem.lower.at[0].set(1), problem.upper)
+    box, empty = jax.jit(lambda: LinearRows.of(problem).tighten(problem, on, INF))()
+    assert not empty and box.upper[2] >= 5
+
+
 def test_divisibility():
     @jax.jit
     def examine(a, b):
