@@ -23,7 +23,7 @@ def scattered(problem: FlatProblem, box: Box, near: Array, index: Array) -> Arra
 
 
 def seems_convex(problem: FlatProblem, x0: Array) -> Array:
-    """Whether no function is found on the wrong side of a chord. Only False is certain."""
+    """Whether every function is defined, and on the right side, at the middle of some chords."""
 
     def convex_ones(x: Array) -> Array:
         objective, eq, ineq = problem.evaluate(x)
@@ -34,4 +34,4 @@ def seems_convex(problem: FlatProblem, x0: Array) -> Array:
     middles = problem.clip(ends[:CHORDS] / 2 + ends[CHORDS:] / 2)
     left, right, middle = jnp.split(lax.map(convex_ones, jnp.concatenate([ends, middles])), 3)
     noise = jnp.finfo(problem.dtype).eps ** 0.5 * (jnp.abs(left) + jnp.abs(right))
-    return ~jnp.any(middle > (left + right) / 2 + noise)
+    return jnp.all(middle <= (left + right) / 2 + noise)

@@ -9,7 +9,8 @@ from jaxnlp.solvers.common.counting import LARGEST_COUNT, add_counts
 
 ROUNDING_SHARE = 0.1  # of the evaluations, for roundings that have no special promise
 NODE_COST = 10  # about the evaluations that take as long as keeping the tree does for a node
-PATIENCE, LEAST_PATIENCE = 5, 100  # times the mean evaluations of a relaxation; and in evaluations
+PATIENCE = 5  # times the usual evaluations of a relaxation
+LEAST_PATIENCE = 100  # evaluations, and as many more for each failure on the way to the node
 
 
 class Effort(NamedTuple):
@@ -17,39 +18,38 @@ class Effort(NamedTuple):
 
     Attributes:
         nodes: the tasks settled.
-        solves: those that the local solver ran to their end.
-        evaluations: what all of them took.
-        rounding: what the roundings took, in evaluations.
+        evaluations: what they took.
+        rounding: what the roundings among them took, in evaluations.
+        solves: the relaxations that the local solver brought to a verdict.
+        usual: the mean of their evaluations.
     """
 
     nodes: Array
-    solves: Array
     evaluations: Array
     rounding: Array
+    solves: Array
+    usual: Array
 
     @classmethod
     def none(cls) -> "Effort":
-        return cls(jnp.int32(0), jnp.int32(0), jnp.int32(1), jnp.int32(0))
+        return cls(jnp.int32(0), jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.float32(0))
 
-    def including(self, evaluations: Array, finished: Array, rounding: Array) -> "Effort":
+    def including(self, evaluations: Array, solved: Array, rounding: Array) -> "Effort":
         """After one more task."""
+        solves = self.solves + solved
         return Effort(
             self.nodes + 1,
-            self.solves + finished,
             add_counts(self.evaluations, evaluations),
             add_counts(self.rounding, rounding * (evaluations + NODE_COST)),
+            solves,
+            self.usual + jnp.where(solved, (evaluations - self.usual) / solves, 0),
         )
 
     @property
     def affords_rounding(self) -> Array:
         return self.rounding < self.evaluations // round(1 / ROUNDING_SHARE)
 
-    @property
-    def patience(self) -> Array:
-        """The evaluations that a relaxation may take. Until one has ended there is no limit."""
-        mean = jnp.minimum(
-            self.evaluations // jnp.maximum(self.solves, 1), LARGEST_COUNT // PATIENCE
-        )
-        return jnp.where(
-            self.solves > 1, jnp.maximum(PATIENCE * mean, LEAST_PATIENCE), LARGEST_COUNT
-        )
+    def patience(self, failures: Array) -> Array:
+        """The evaluations that a relaxation may take."""
+        usual = jnp.minimum(PATIENCE * self.usual, LARGEST_COUNT).astype(jnp.int32)
+        return jnp.maximum(usual, LEAST_PATIENCE * (1 + failures))

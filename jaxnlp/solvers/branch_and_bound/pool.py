@@ -25,6 +25,7 @@ class Node(NamedTuple):
         depth: the branchings that led to it.
         solves: the starts from which its relaxation has been solved.
         failures: the nodes whose relaxations have failed in a row, down to this one.
+        disputed: those starts have led to different values.
         unsolved: it is to be solved as it stands, and not branched on.
         unrounded: its rounding is still to be tried.
         variable: that of its first child. Until there is one, `UNBRANCHED`.
@@ -38,6 +39,7 @@ class Node(NamedTuple):
     depth: Array
     solves: Array
     failures: Array
+    disputed: Array
     unsolved: Array
     unrounded: Array
     variable: Array
@@ -47,7 +49,18 @@ class Node(NamedTuple):
         unknown, least = (jnp.full((), value, x0.dtype) for value in (jnp.nan, -jnp.inf))
         none, yes = jnp.int32(0), jnp.asarray(True)
         return cls(
-            box, x0, multipliers, unknown, least, none, none, none, yes, yes, none + UNBRANCHED
+            box,
+            x0,
+            multipliers,
+            unknown,
+            least,
+            none,
+            none,
+            none,
+            ~yes,
+            yes,
+            yes,
+            none + UNBRANCHED,
         )
 
 

@@ -70,9 +70,9 @@ def relax(
     start = jnp.where(jnp.abs(start - jnp.round(start)) < 1e-6, jnp.round(start), start)
     multipliers = Multipliers(*(jnp.where(afresh, jnp.nan, part) for part in node.multipliers))
     # Branching gets round a slow relaxation, but nothing stands in for the root's or a leaf's.
-    vital = task.in_tree & ((node.depth == 0) | is_leaf(problem, box))
-    vital &= ~(repeated & jnp.isfinite(node.value))
-    patience = jnp.where(vital, LARGEST_COUNT, effort.patience)
+    vital = task.in_tree & is_leaf(problem, box) & ~(repeated & jnp.isfinite(node.value))
+    vital |= (node.depth == 0) & (node.solves == 0)
+    patience = jnp.where(vital, LARGEST_COUNT, effort.patience(node.failures))
     return Relaxation(box, start, multipliers, patience, empty)
 
 

@@ -26,31 +26,42 @@ def value_of(result: Result) -> Array:
 
 def solved_node(problem: FlatProblem, result: Result, convex: Array, cutoff: Array) -> Node:
     """The node with the best of its solves. Until one is believed, it keeps its parent's bound."""
-    task, relaxation, outcome, _ = result
-    node, value = task.node._replace(box=relaxation.box), value_of(result)
-    x = jnp.where(jnp.isfinite(outcome.x), outcome.x, relaxation.start)
-    converged = outcome.status == Status.CONVERGED
-    multipliers = Multipliers(*(jnp.where(converged, z, jnp.nan) for z in outcome.multipliers))
-    better = (node.solves == 0) | jnp.isnan(node.value) | (value < node.value)
-    node = select(better, node._replace(x=x, multipliers=multipliers, value=value), node)
-
-    failed, ray = jnp.isnan(node.value), outcome.status == Status.UNBOUNDED
-    leaf = is_leaf(problem, node.box)
+    node = _with_solve(problem, result)
+    leaf, ray = is_leaf(problem, node.box), result.outcome.status == Status.UNBOUNDED
     # A local solver can miss the best part of a nonconvex node, or all of its feasible part.
-    wanted = jnp.maximum(
-        ROOT_STARTS >> jnp.minimum(node.depth, 8), jnp.where(node.value >= cutoff, 2, 1)
-    )
-    wanted = jnp.where(convex, 1, wanted)
-    doubtful = (failed & leaf) | ((node.depth == 0) & ~jnp.isfinite(node.value))
-    wanted = jnp.where(doubtful, jnp.maximum(wanted, TRIES), wanted)
-    certain = relaxation.empty | (leaf & integer_mask(problem).all())
-    again = (node.solves + 1 < wanted) & ~certain & ~ray
+    starts = jnp.where(convex, 1, ROOT_STARTS >> jnp.minimum(node.depth, ROOT_STARTS))
+    wanted = jnp.maximum(starts, jnp.where(~convex & (node.value >= cutoff), 2, 1))
+    vital = (jnp.isnan(node.value) & leaf) | ((node.depth == 0) & ~jnp.isfinite(node.value))
+    wanted = jnp.where(vital, jnp.maximum(wanted, TRIES), wanted)
+    certain = ray | result.relaxation.empty | (leaf & integer_mask(problem).all())
+    again = (node.solves < wanted) & ~certain
+
+    # Where starts disagree, the best of a few bounds nothing. Near the root, branching is cheap.
+    doubted = node.disputed & (starts > 1) & ~(again | certain | leaf)
+    value = jnp.where(doubted, jnp.nan, node.value)
+    failed = jnp.isnan(value)
     return node._replace(
-        bound=jnp.where(ray, -jnp.inf, jnp.where(again | failed, node.bound, node.value)),
-        solves=node.solves + 1,
+        value=value,
+        bound=jnp.where(ray, -jnp.inf, jnp.where(again | failed, node.bound, value)),
         failures=jnp.where(failed, node.failures + ~again, 0),
         unsolved=again,
         variable=jnp.full_like(node.variable, UNBRANCHED),
+    )
+
+
+def _with_solve(problem: FlatProblem, result: Result) -> Node:
+    """The task's node, with this solve's solution if that is its first or its best."""
+    task, relaxation, outcome, _ = result
+    old, value = task.node, value_of(result)
+    converged, first = outcome.status == Status.CONVERGED, old.solves == 0
+    new = old._replace(
+        x=jnp.where(jnp.isfinite(outcome.x), outcome.x, relaxation.start),
+        multipliers=Multipliers(*(jnp.where(converged, z, jnp.nan) for z in outcome.multipliers)),
+        value=value,
+    )
+    apart = jnp.abs(value - old.value) > problem.tol**0.5 * jnp.minimum(abs(value), abs(old.value))
+    return select(first | jnp.isnan(old.value) | (value < old.value), new, old)._replace(
+        box=relaxation.box, solves=old.solves + 1, disputed=~first & (old.disputed | apart)
     )
 
 

@@ -144,10 +144,10 @@ class Search:
         )
         kept = (node.bound < cutoff) & (node.failures < MOST_FAILURES) & (node.unsolved | ~leaf)
 
-        rise = (jnp.minimum(value_of(result), cutoff) - task.node.value) / task.distance
-        effort = state.effort.including(
-            ran * outcome.stats.evaluations, ~result.cut_short, task.rounding
-        )
+        value = value_of(result)
+        solved = ~result.cut_short & ~jnp.isnan(value)
+        rise = (jnp.minimum(value, cutoff) - task.node.value) / task.distance
+        effort = state.effort.including(ran * outcome.stats.evaluations, solved, task.rounding)
         return state._replace(
             pool=state.pool.adding(node, kept),
             lanes=lanes._replace(busy=lanes.busy & ~ended),
