@@ -21,6 +21,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 import jaxnlp
@@ -33,7 +34,8 @@ from benchmarks.harness.timing import RESULTS, print_table
 
 Found = tuple[Any, Any, Any]
 
-STEPS = (1e-3, 1e-4, 1e-5, 1e-6)  # tried in turn, until two in a row agree
+STEPS = 10.0 ** -np.arange(3, 17)  # tried in turn, until two in a row agree
+SMALL_STEP, SMALL_MOVE = 2e-6, 1e-5  # or the step is this small, and so is x's relative move
 ACTIVE = (1e-10, 1e-5)  # relative gaps that count as closed: at a tight solve, and at an answer
 AGREEMENT = 1e-2  # of one-sided quotients, whose error is of first order in the step
 TOLERANCES = {"float64": 1e-3, "float32": 2e-2}  # relative to the largest entry
@@ -160,12 +162,17 @@ class Reference:
             residual = np.append(slope, np.append(point.eq, point.ineq)[held])
             if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
                 break
-            step = np.linalg.lstsq(matrix, -residual, rcond=1e-18)[0][: free.sum()]
+            units = np.append(lengths[free], np.ones(held.sum()))
+            matrix, residual = units[:, None] * matrix * units, units * residual
+            step = (units * np.linalg.lstsq(matrix, -residual, rcond=1e-18)[0])[: free.sum()]
             x[free] = np.clip(x[free] + step, lower[free], upper[free])
             if np.all(np.abs(step) <= 1e-12 * lengths[free]):
                 quality = assess(self._at(x, p), lower, upper)
                 exact = max(quality.stationarity, quality.violation / lengths.max()) <= 1e-9
-                return x if exact else np.nan * x
+                tangents = scipy.linalg.null_space(normals) if normals.size else np.eye(free.sum())
+                bends = np.linalg.eigvalsh(tangents.T @ hessian @ tangents)
+                minimum = np.all(bends >= -1e-6 * np.abs(hessian).max(initial=0))
+                return x if exact and minimum else np.nan * x
         return np.nan * x
 
 
@@ -179,12 +186,18 @@ def quotients(
 ) -> tuple[np.ndarray | None, list[np.ndarray]]:
     """The derivative along a direction, or None if there is none; and the one-sided quotients."""
     sides: list[np.ndarray] = []
+    far = False
     for step in STEPS:
         sides += [(reference.solve(x, h * direction) - x) / h for h in (step, -step)]
         central = (sides[-1] + sides[-2]) / 2
         if len(sides) > 2 and all(differ(side, central, floor) <= AGREEMENT for side in sides[-4:]):
             return central, sides
-    return None, sides
+        if not np.isnan(sides[-2:]).all():
+            far = np.any(step * np.abs(sides[-2:]) > SMALL_MOVE * np.maximum(np.abs(x), 1))
+        if step <= SMALL_STEP and not far:
+            break
+    # Between two steps to one side, which leaves out the error of x itself.
+    return None, sides + [(10 * a - b) / 9 for a, b in zip(sides, sides[2:], strict=False)]
 
 
 def judge(
