@@ -25,6 +25,9 @@ from jaxnlp.core.trees import select
 from jaxnlp.monitor import Monitor
 from jaxnlp.runtime.plain import Plain, limited, presented, values_of
 from jaxnlp.runtime.stages import Repeated, consuming, staged
+from jaxnlp.sensitivity import runs_on_host
+
+DERIVATIVE_SECONDS = 0.05  # what the host is taken to add to the derivative of a batch
 
 # A larger batch is fused at once. On small problems that runs three times as fast.
 MOST_MEMBERS = 4096
@@ -43,6 +46,7 @@ def on_host(
     program, count, captured = call.program, settings.size, call.values.captured
     monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
     pace = call.kept.pace(monitor, Static((count, settings.lanes, axes)))
+    repeated = pace.fuses
     with jax.core.eval_context():
         members = jax.device_put(Members.of(values_of(inputs), axes))
         if call.split and not (monitor.history or pace.fuses or count > MOST_MEMBERS):
@@ -66,7 +70,10 @@ def on_host(
             outcome, history = _not_begun(program, captured, members, begun, outcome, history)
     if call.differentiated or any(map(is_traced, inputs[0])):
         static = Static((solver.traits().own_test, settings.lanes, axes))
-        outcome = _attached(program, static, inputs, call.parameters.captured, outcome, smoothing)
+        apart = runs_on_host(program, call.parameters, (members.shared, captured), count)
+        attach = _attached.function if apart and not (repeated or pace.fuses) else _attached
+        pace.lost += DERIVATIVE_SECONDS
+        outcome = attach(program, static, inputs, call.parameters.captured, outcome, smoothing)
     return presented(program.shapes, outcome, history)
 
 

@@ -19,36 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.one_mode import Mode, push_forward
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import finite_part, joined
-from jaxnlp.sensitivity.pivots import (
-    NEWTON,
-    NORMAL,
-    TANGENT,
-    Constraints,
-    Findings,
-    examine,
-    ratio_test,
-)
-from jaxnlp.sensitivity.point import KKTPoint, always_pinned, anchors
-from jaxnlp.sensitivity.scales import Metric, Scales, Tolerances, finite_magnitudes, probe
-from jaxnlp.sensitivity.system import (
-    SHIFT_GROWTH,
-    KKTSystem,
-    Step,
-    expander,
-    first_dual_shift,
-    iterate,
-    least_shift,
-    next_dual_shift,
-)
+from jaxnlp.runtime.stages import staged
+from jaxnlp.sensitivity import newton
+from jaxnlp.sensitivity.newton import NEWTON, TANGENT, KKTPoint, State, Values, anchors
+from jaxnlp.sensitivity.pivots import NORMAL, Constraints, examine, ratio_test
+from jaxnlp.sensitivity.scales import Tolerances, finite_magnitudes, probe
+from jaxnlp.sensitivity.system import SHIFT_GROWTH, KKTSystem
 
-BUDGET = 60  # in passes; a good answer takes two
-ENTRY_COST = 3  # charged when a constraint enters and refunded when a ray drops one: cycles end
+BUDGET = 60  # passes, besides those that change a constraint for the first time; most need two
 BLOCK_PASSES = 10  # after these, one constraint changes at a time, since blocks can cycle
 NEWTON_PASSES = 4  # enough for quadratic convergence: what is still left is rounding
 TANGENTS_TRIED = 8  # before a dependent constraint is believed to stay slack along all of them
@@ -56,314 +38,138 @@ MOST_QUIET_PASSES = 12  # Newton's method that takes more is converging linearly
 LARGEST_SHIFT = 0.1  # times the curvature: a point that needs more is no minimum
 NUDGE_GROWTH = -1000  # the sign changes, in case the functions are finite on one side only
 RUNAWAY = 100  # times the curvature that the scales account for
-FARTHEST = 0.3  # relative: a KKT point farther from the answer is another one
-
-
-class _Last(NamedTuple):
-    """The last Newton step s, with sᵀ H s as it then was, and the size to measure that against."""
-
-    step: Array
-    curvature: Array
-    size: Array
+ULPS = 4  # the rounding of a short sum of products
 
 
 class _Search(NamedTuple):
-    """What a pass changes if its factorisation succeeds.
-
-    `directions` are a tangent to the working set and a normal, along which the next pass takes the
-    rows' curvature. `quiet` counts the passes since a pivot, and is -1 before the first. `rough`
-    leaves the regularisation in the next solve, so that rows which nearly depend show as dependent.
-    """
-
-    x: Array
-    multipliers: Array
     working: Array
+    changed: Array  # the constraints that have entered or left the working set
     side: Array
-    scales: Scales
-    directions: Array
-    last: _Last
-    quiet: Array
-    rough: Array
-
-
-class _State(NamedTuple):
-    search: _Search
-    shift: Array
-    dual_shift: Array
+    quiet: Array  # the passes since a pivot, or -1 before the first
+    rough: Array  # leave the regularisation in, so that rows which nearly depend show as dependent
     nudge: Array
-    passes: Array
     budget: Array
-    going: Array
 
 
-def polish(
-    problem: FlatProblem,
-    mode: Mode,
-    x: Array,
-    multipliers: Multipliers,
-    wanted: Array,
-    margins: Array | None = None,
-) -> tuple[KKTPoint, Array]:
-    """The KKT point beside an answer, and the Newton step that remains there.
-
-    Nothing is done unless `wanted`. A constraint that x could reach by moving within `margins`
-    starts in the working set.
-    """
-    tolerances, rows = Tolerances.of(x.dtype), problem.num_eq + problem.num_ineq
-    margins = tolerances.noise * jnp.abs(x) if margins is None else margins
-    inequality = joined(np.arange(rows) >= problem.num_eq, ~always_pinned(problem))
-    start = _first_state(problem, x, multipliers, wanted)
-    expand = expander(problem, mode, x, start.search.multipliers[:rows])
-
-    def advance(state: _State) -> tuple[_State, tuple[KKTPoint, Array]]:
-        old = state.search
-        linear, hessian = expand(old.x, old.multipliers[:rows])
-        search, metric = _begin(problem, old, linear, hessian.diagonal(), inequality, margins)
-        held, free = search.working[:rows], ~search.working[rows:]
-        anywhere = search.scales.lengths * probe(x.size, 0, x.dtype)
-        bends = _row_curvatures(problem, mode, search.x, jnp.vstack([search.directions, anywhere]))
-        spurious = _runaway_multipliers(search, metric, bends[2]) | _needless_multipliers(
-            old, linear
-        )
-        metric, bends = metric.no_finer_than(jnp.where(held, bends[2], 0)), bends[:2]
-        system, finite, positive = KKTSystem.of(
-            problem, hessian, linear.jacobian, held, free, metric, state.shift, state.dual_shift
-        )
-        steps = _solve_all(problem, system, linear, search, bends, state.passes)
-        constraints = _constraints(problem, linear, search, metric, steps, inequality)
-        findings = examine(system, constraints, steps, bends, search.quiet)
-        several = state.passes < BLOCK_PASSES
-        following = _move(problem, system, search, constraints, steps, findings, several)
-
-        finite &= jnp.all(jnp.isfinite(jnp.where(free, linear.gradient, 0)))
-        again = jnp.any(spurious)
-        usable = finite & positive & ~again
-        old = old._replace(multipliers=jnp.where(spurious, 0, old.multipliers))
-        settled = usable & (following.quiet > 1) & (state.shift <= LARGEST_SHIFT)
-        dual_shift = jnp.where(
-            usable, next_dual_shift(problem, state.dual_shift, steps), state.dual_shift
-        )
-        settled &= _has_converged(system, search, findings) & (dual_shift == state.dual_shift)
-        point = KKTPoint(
-            search.x,
-            search.multipliers[:rows],
-            search.multipliers[rows:],
-            search.side,
-            system,
-            system.flat_variables(jax.tree.map(lambda part: part[TANGENT], steps)),
-            findings.dependence,
-            settled,
-        )
-        entered = jnp.any(following.working & ~search.working)
-        refund = jnp.where(entered, -ENTRY_COST, jnp.where(findings.blocked, ENTRY_COST, 0))
-        budget = state.budget - 1 + jnp.where(usable, refund, 0)
-
-        # An inactive row may have no finite curvature at the very point, and 0 × ∞ is not 0.
-        nudge = jnp.where(state.nudge == 0, 4 * tolerances.eps, NUDGE_GROWTH * state.nudge)
-        nudge = jnp.where(finite, state.nudge, nudge)
-        lengths = search.scales.lengths
-        widest = tolerances.eps**0.5 * jnp.maximum(lengths, 1)
-        offset = jnp.clip(nudge * lengths, -widest, widest) * probe(x.size, 0, x.dtype)
-        following = select(usable, following, old)
-        moved = jnp.where(following.working[rows:] | (finite & ~positive), 0, offset)
-        following = following._replace(x=problem.clip(following.x + moved))
-
-        shift = jnp.where(
-            positive | again | ~finite, state.shift / SHIFT_GROWTH, state.shift * SHIFT_GROWTH
-        )
-        shift = jnp.maximum(shift, least_shift(problem))
-        going = ~settled & (budget > 0) & (following.quiet < MOST_QUIET_PASSES)
-        going &= (state.passes < BUDGET + ENTRY_COST * inequality.size) & (
-            jnp.maximum(shift, jnp.abs(nudge)) < 1 / tolerances.eps
-        )
-        state = _State(following, shift, dual_shift, nudge, state.passes + 1, budget, going)
-        return state, (point, steps.dx[NEWTON])
-
-    _, (point, remaining) = iterate(advance, lambda state: state.going, start)
-    farthest = FARTHEST * jnp.maximum(point.system.metric.scales.lengths, 1)
-    beside = jnp.all(jnp.abs(point.x - x) <= farthest)
-    return point._replace(established=point.established & beside), remaining
-
-
-def _first_state(problem: FlatProblem, x: Array, given: Multipliers, wanted: Array) -> _State:
+@staged
+def start(x: Array, given: Multipliers, wanted: Array, problem: FlatProblem) -> State:
+    """The first state. Its pass is rough: what rows disagree on there is the solver's error."""
     force = finite_part(given.lower - given.upper)
     fixed = problem.lower == problem.upper
     side = jnp.where(fixed, jnp.where(force < 0, -1, 1), _nearer_side(problem, x)).astype(x.dtype)
     multipliers = joined(given.eq, given.ineq, jnp.maximum(side * force, 0))
-    zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-    # The first pass is rough, since what rows disagree on at the answer is the solver's error.
-    search = _Search(
-        x,
-        multipliers,
-        jnp.zeros(multipliers.shape, bool),
-        side,
-        Scales.blank(x),
-        jnp.zeros((2, x.size), x.dtype),
-        _Last(jnp.zeros_like(x), zero, zero),
-        count - 1,
-        jnp.asarray(True),
+    none, count = jnp.zeros(multipliers.shape, bool), jnp.zeros((), jnp.int32)
+    search = _Search(none, none, side, count - 1, jnp.asarray(True), 0 * side[0], count + BUDGET)
+    directions = jnp.zeros((2, x.size), x.dtype) if multipliers.size > x.size else None
+    return State.first(x, multipliers, wanted, search, directions=directions)
+
+
+@staged
+def advance(problem: FlatProblem, state: State, values: Values) -> tuple[State, KKTPoint]:
+    """A Newton step or a pivot; and the point that this pass was at."""
+    (linear, hessian, metric, bends, *_), search, x = values, state.own, state.x
+    tolerances, rows, first = Tolerances.of(x), state.y.size, state.own.quiet < 0
+    inequality = joined(np.arange(rows) >= problem.num_eq, ~newton.always_pinned(problem))
+    gaps = lambda side: joined(linear.constraints, side * (x - anchors(problem, side, x)))
+    ulps = ULPS * tolerances.eps * jnp.abs(x)
+    rounding = joined(finite_magnitudes(linear.jacobian).dot(ulps), ulps)
+
+    # At first a constraint is in if its multiplier would close its gap.
+    closed = state.multipliers * joined(metric.schur, 1 / metric.curvature) + rounding
+    working = jnp.where(first, ~inequality | (gaps(search.side) <= closed), search.working)
+    multipliers, held = jnp.where(working, state.multipliers, 0), working[:rows]
+    runaway, more = jnp.zeros_like(working), []
+    if bends is not None:
+        runaway = jnp.pad(first & _runaway_multipliers(state, values, bends[2]), (0, x.size))
+        metric = metric.no_finer_than(jnp.where(held, bends[2], 0), multipliers[:rows])
+        more = [probe(state.y, state.passes) * metric.row_sizes, -bends[0], -bends[1]]
+    system = KKTSystem(hessian, linear.jacobian, held, ~working[rows:], metric)
+    system, finite, positive = system.factorised(problem, state.shifts)
+    finite &= jnp.all(jnp.isfinite(jnp.where(system.free, linear.gradient, 0)))
+    usable = finite & positive & ~jnp.any(runaway)
+
+    y, force = multipliers[:rows], search.side * multipliers[rows:]
+    residual = system.jacobian.transpose_dot(y) + force - linear.gradient
+    # No x could mend a miss within half a unit of rounding, and it must not drive the multipliers.
+    mendable = 2 * ULPS * jnp.abs(linear.constraints) > rounding[:rows]
+    misses = jnp.where(mendable, linear.constraints, 0)
+    request = residual, -misses, anchors(problem, search.side, x) - x
+    steps = newton.solve_steps(system, request, more, state.passes, search.rough)
+    # A free variable faces where it goes.
+    side = jnp.where(system.free, _nearer_side(problem, x + steps.dx[NEWTON]), search.side)
+    changes = jax.vmap(lambda dx: joined(linear.jacobian.dot(dx), side * dx))(steps.dx)
+    sizes = joined(metric.row_sizes, metric.lengths)
+    growth = jnp.max(jnp.abs(steps.dx) / metric.lengths, axis=1)
+    zero, blur = tolerances.zero + rounding / sizes, ULPS * metric.resolution(x)
+    constraints = Constraints(inequality, working, side, gaps(side), sizes, zero, changes, growth)
+    findings = examine(system, constraints, steps, bends, search.quiet, blur)
+
+    # Follow a ray of multipliers or the Newton step, as far as the first constraint to change.
+    dual = finite_part(joined(steps.dy[NEWTON], side * steps.dz[NEWTON]))
+    dual = jnp.where(findings.blocked, findings.ray, dual)
+    units = jnp.where(working, metric.objective / sizes, sizes)
+    level = jnp.where(working, multipliers, constraints.gaps) / units
+    change = jnp.where(working, dual, changes[NEWTON]) / units
+    length, pivots = ratio_test(constraints, findings, level, change, state.passes < BLOCK_PASSES)
+    pivoted, along = jnp.any(pivots), jnp.where(findings.blocked, 0, length)
+    working = working ^ pivots
+    quiet = jnp.where(pivoted, 0, jnp.maximum(search.quiet, 0) + 1)
+    # With no curvature to resist it, a step resolves touching rows and shows no multipliers.
+    rough = ~findings.regular & ~search.rough & (quiet >= NEWTON_PASSES)
+    budget = search.budget + jnp.any(pivots & ~search.changed)
+    following = state._replace(
+        x=jnp.where(working[rows:], anchors(problem, side, x), x + along * steps.dx[NEWTON]),
+        multipliers=jnp.where(working, multipliers + length * dual, 0),
+        doubt=newton.doubt_after(x, metric, steps, along),
+        own=_Search(working, search.changed | pivots, side, quiet, rough, search.nudge, budget),
     )
-    shift, dual_shift = zero + least_shift(problem), zero + first_dual_shift(problem)
-    return _State(search, shift, dual_shift, zero, count, count + BUDGET, wanted)
+    if bends is not None:
+        kept = slice(TANGENT, NORMAL + 1)
+        directions = steps.dx[kept] / jnp.maximum(growth[kept], 1)[:, None]
+        # A pivot along a ray leaves the tangents as they were.
+        directions = jnp.where(pivoted & ~findings.blocked, 0, directions)
+        following = following._replace(directions=directions)
+    following = select(usable, following, state)
+
+    # Settled: the point is exact, the matrices have stopped changing, and it is the answer's.
+    shifts = state.shifts.following(finite & ~positive & ~jnp.any(runaway), SHIFT_GROWTH, steps)
+    across_doubt, to_answer = newton.curvature_changes(system, values)
+    travel = jnp.max(jnp.abs(x - state.answer) / metric.lengths)
+    small = tolerances.noise / 2 + blur + tolerances.coarse**1.5 * travel
+    settled = usable & (quiet > 1) & findings.regular & ~search.rough
+    settled &= (state.shifts.primal <= LARGEST_SHIFT) & (shifts.dual == state.shifts.dual)
+    settled &= (growth[NEWTON] <= small) | (search.quiet >= NEWTON_PASSES)
+    settled &= ~findings.slack_dependents | (search.quiet >= TANGENTS_TRIED)
+    settled &= across_doubt <= tolerances.coarse
+    flat = system.flat_variables(steps.dx[TANGENT], steps.residual[TANGENT])
+    established, weak = settled & (to_answer <= 1), inequality & (level + change <= zero)
+    active = system._replace(jacobian=linear.jacobian.masked(held | weak[:rows], None))
+    point = KKTPoint(x, y, force, side, active, flat, established, weak, findings.dependence)
+
+    # An inactive row may have no finite curvature at the very point, and 0 × ∞ is not 0.
+    nudge = jnp.where(search.nudge == 0, blur / 2, NUDGE_GROWTH * search.nudge)
+    offset = nudge * metric.lengths * probe(x)
+    moved = jnp.where(finite | ~system.free, 0, offset)
+    # With no slope in the objective, as in a system of equations, multipliers are mere error.
+    spurious = runaway | jnp.all(linear.gradient == 0)
+    search = following.own._replace(nudge=jnp.where(finite, 0, nudge))
+    going = ~settled & (state.passes < search.budget) & (search.quiet < MOST_QUIET_PASSES)
+    going &= state.going & (jnp.maximum(tolerances.eps * shifts.primal, jnp.abs(search.nudge)) < 1)
+    x, multipliers = following.x + moved, jnp.where(spurious, 0, following.multipliers)
+    following = following._replace(x=problem.clip(x), multipliers=multipliers, own=search)
+    return following._replace(shifts=shifts, passes=state.passes + 1, going=going), point
 
 
 def _nearer_side(problem: FlatProblem, x: Array) -> Array:
     return jnp.where(problem.upper - x < x - problem.lower, -1, 1).astype(x.dtype)
 
 
-def _gaps(problem: FlatProblem, linear: Linearization, side: Array) -> Array:
-    return joined(linear.constraints, side * (linear.x - anchors(problem, side, linear.x)))
-
-
-def _begin(
-    problem: FlatProblem,
-    search: _Search,
-    linear: Linearization,
-    diagonal: Array,
-    inequality: Array,
-    margins: Array,
-) -> tuple[_Search, Metric]:
-    """The first pass takes the scales and the working set from its derivatives.
-
-    A constraint is in if its multiplier would close its gap. Weakly active ones are in too: where
-    there is a derivative, it leaves them active.
-    """
-    first, rows = search.quiet < 0, linear.constraints.size
-    measured = Scales.at(problem, linear, diagonal, search.multipliers[:rows])
-    scales = select(first, measured, search.scales)
-    metric = Metric.of(scales, linear.jacobian, diagonal)
-    closed = search.multipliers * joined(metric.schur, 1 / metric.curvature)
-    closed += joined(finite_magnitudes(linear.jacobian).dot(margins), margins)
-    guess = ~inequality | (_gaps(problem, linear, search.side) <= closed)
-    working = jnp.where(first, guess, search.working)
-    multipliers = jnp.where(working, search.multipliers, 0)
-    return search._replace(multipliers=multipliers, working=working, scales=scales), metric
-
-
-def _runaway_multipliers(search: _Search, metric: Metric, bends: Array) -> Array:
+def _runaway_multipliers(state: State, values: Values, bends: Array) -> Array:
     """Those of the answer that grew without limit as their rows' gradients vanished.
 
     Near x₀ = x₁ = 0, the row x₀ x₁ can bear what the bounds will bear at the solution.
     """
-    bends, size = jnp.abs(bends), search.x.size
-    vanishing = metric.row_sizes < Tolerances.of(bends.dtype).coarse * bends
+    metric, bends = values.metric, jnp.abs(bends)
+    vanishing = metric.row_sizes < Tolerances.of(bends).coarse * bends
     # The lengths are such that each variable's own curvature comes to the objective's scale.
-    vast = jnp.abs(search.multipliers[:-size]) * bends > RUNAWAY * size * search.scales.objective
-    return jnp.pad(vanishing & vast & (search.quiet < 0), (0, size))
-
-
-def _needless_multipliers(search: _Search, linear: Linearization) -> Array:
-    """Those of an answer at which the objective has no slope, as in a system of equations.
-
-    They are the solver's error, which must not pass for the objective's scale.
-    """
-    return (search.multipliers != 0) & jnp.all(linear.gradient == 0) & (search.quiet < 0)
-
-
-def _row_curvatures(problem: FlatProblem, mode: Mode, x: Array, directions: Array) -> Array:
-    """The second derivative of every row, along each direction."""
-    if not problem.num_eq + problem.num_ineq:
-        return jnp.zeros((len(directions), 0), x.dtype)
-
-    def along(direction: Array) -> Array:
-        slope = lambda x: push_forward(mode, lambda x: problem.functions(x)[1], x, direction)
-        return push_forward(mode, slope, x, direction)
-
-    return jax.vmap(along)(directions)
-
-
-def _solve_all(
-    problem: FlatProblem,
-    system: KKTSystem,
-    linear: Linearization,
-    search: _Search,
-    bends: Array,
-    draw: Array,
-) -> Step:
-    """The Newton step and the probes, in one solve and in the order that `pivots` names."""
-    rows, x, metric = linear.constraints.size, search.x, system.metric
-    y, z = search.multipliers[:rows], search.multipliers[rows:]
-    random = probe(rows + x.size, draw, x.dtype)
-    forces = [
-        system.jacobian.transpose_dot(y) + search.side * z - linear.gradient,
-        random[rows:] * metric.curvature * metric.scales.lengths,
-    ]
-    changes = [-linear.constraints, jnp.zeros_like(y), random[:rows] * metric.row_sizes, *-bends]
-    # Without rows nothing is dependent, and the last three would be zero.
-    count = len(changes) if rows else len(forces)
-    padded = lambda parts: jnp.pad(jnp.stack(parts), ((0, count - len(parts)), (0, 0)))
-    moves = padded([anchors(problem, search.side, x) - x])
-    solve = lambda a, b, t: system.solve(a, b, t, 1, single=search.rough)
-    return jax.vmap(solve)(padded(forces), jnp.stack(changes[:count]), moves)
-
-
-def _constraints(
-    problem: FlatProblem,
-    linear: Linearization,
-    search: _Search,
-    metric: Metric,
-    steps: Step,
-    inequality: Array,
-) -> Constraints:
-    """How the constraints stand, and respond to the steps. A free variable faces where it goes."""
-    pinned = search.working[linear.constraints.size :]
-    side = jnp.where(pinned, search.side, _nearer_side(problem, search.x + steps.dx[NEWTON]))
-    return Constraints(
-        inequality,
-        search.working,
-        side,
-        _gaps(problem, linear, side),
-        search.multipliers,
-        joined(metric.row_sizes, metric.scales.lengths),
-        jax.vmap(lambda dx: joined(linear.jacobian.dot(dx), side * dx))(steps.dx),
-    )
-
-
-def _move(
-    problem: FlatProblem,
-    system: KKTSystem,
-    search: _Search,
-    constraints: Constraints,
-    steps: Step,
-    findings: Findings,
-    several: Array,
-) -> _Search:
-    """Follow a ray of multipliers or the Newton step, as far as the first constraint to change."""
-    metric, rows, side, dx = system.metric, system.rows.size, constraints.side, steps.dx[NEWTON]
-    dual = finite_part(joined(steps.dy[NEWTON], side * steps.dz[NEWTON]))
-    dual = jnp.where(findings.blocked, findings.ray, dual)
-    length, pivots = ratio_test(constraints, findings, dual, metric.scales.objective, several)
-    working = search.working ^ pivots
-    multipliers = jnp.where(working, search.multipliers + length * dual, 0)
-    x = search.x + jnp.where(findings.blocked, 0, length * dx)
-    x = jnp.where(working[rows:], anchors(problem, side, search.x), x)
-
-    pivoted = jnp.any(pivots)
-    directions = jnp.zeros_like(search.directions)
-    if rows:
-        kept = slice(TANGENT, NORMAL + 1)
-        directions = steps.dx[kept] / jnp.maximum(findings.growth[kept], 1)[:, None]
-        # A pivot along a ray leaves the tangents as they were.
-        directions = jnp.where(pivoted & ~findings.blocked, 0, directions)
-    normal = jnp.where(search.working, constraints.changes[NEWTON], 0) ** 2
-    normal = finite_part(normal / joined(metric.schur, 1 / metric.curvature))
-    curvature = dx @ finite_part(steps.bend[NEWTON])
-    size = jnp.sum(normal + jnp.pad(least_shift(problem) * metric.curvature * dx**2, (rows, 0)))
-    last = _Last(dx, curvature, jnp.abs(curvature) + size)
-    quiet = jnp.where(pivoted, 0, jnp.maximum(search.quiet, 0) + 1)
-    # With no curvature to resist it, a step resolves touching rows and shows no multipliers.
-    rough = ~findings.regular & ~search.rough & (quiet >= NEWTON_PASSES)
-    return _Search(x, multipliers, working, side, search.scales, directions, last, quiet, rough)
-
-
-def _has_converged(system: KKTSystem, search: _Search, findings: Findings) -> Array:
-    """Whether the point is exact to the rounding, and the matrices have stopped changing.
-
-    Where the curvature vanishes at the solution, every Newton step changes it by a fixed share.
-    """
-    tolerances, last = Tolerances.of(search.x.dtype), search.last
-    change = last.step @ finite_part(system.hessian.dot(last.step)) - last.curvature
-    steady = jnp.abs(change) <= tolerances.coarse * last.size
-    exact = (findings.growth[NEWTON] <= tolerances.noise / 2) | (search.quiet >= NEWTON_PASSES)
-    tried = ~findings.slack_dependents | (search.quiet >= TANGENTS_TRIED)
-    return steady & exact & tried & findings.regular & ~search.rough
+    return vanishing & (jnp.abs(state.y) * bends > RUNAWAY * state.x.size * metric.objective)

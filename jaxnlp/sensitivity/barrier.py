@@ -1,6 +1,6 @@
 """The minimiser of f - μ Σ log(gap), whose derivative is the smoothed one.
 
-A primal-dual Newton method at fixed μ finds it from the solution, with a backtracking search on an
+Primal-dual Newton steps at fixed μ find it from the solution, with a backtracking search on an
 ℓ₁ merit function. A vector over the gaps lists the inequalities, the lower bounds and the upper.
 """
 
@@ -11,23 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.one_mode import Mode
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import finite_part, joined, max_norm
-from jaxnlp.sensitivity.point import Barrier, KKTPoint, always_pinned
-from jaxnlp.sensitivity.scales import Metric, Scales, Tolerances, probe
-from jaxnlp.sensitivity.system import (
-    SHIFT_GROWTH,
-    KKTSystem,
-    expander,
-    first_dual_shift,
-    iterate,
-    least_shift,
-    next_dual_shift,
-)
+from jaxnlp.linalg.dense import joined, max_norm
+from jaxnlp.runtime.stages import staged
+from jaxnlp.sensitivity import newton
+from jaxnlp.sensitivity.newton import NEWTON, TANGENT, KKTPoint, State, Values
+from jaxnlp.sensitivity.scales import Metric, Tolerances, finite_magnitudes
+from jaxnlp.sensitivity.system import SHIFT_GROWTH, KKTSystem, Shifts
 
 MOST_PASSES = 150  # a gap at least doubles in a step, so this crosses the range of any units
 TO_BOUNDARY = 0.99  # the share of a gap or a multiplier that one step may take
@@ -46,155 +38,111 @@ class _Iterate(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """A line search.
-
-    Attributes:
-        base: where it starts.
-        step: a Newton step, cut to keep the slacks and multipliers positive.
-        penalties: the merit function's weight for each row.
-        merit: its value at the base, plus its rounding.
-        size: the largest relative change that the Newton step asked for.
-        curvature: stepᵀ H step at the base, and the size to measure a change in that against.
-    """
+    """A line search."""
 
     base: _Iterate
     step: _Iterate
-    penalties: Array
-    merit: Array
-    size: Array
-    curvature: Array
-
-
-class _State(NamedTuple):
-    line: _Line
     length: Array
-    scales: Scales
-    shift: Array
-    dual_shift: Array
-    passes: Array
-    going: Array
+    penalties: Array  # the merit function's weight for each row
+    merit: Array  # its value at the base, plus its rounding
+    size: Array  # the largest relative change that the Newton step asked for
+
+    def trial(self, problem: FlatProblem) -> _Iterate:
+        at = jax.tree.map(lambda base, step: base + self.length * step, self.base, self.step)
+        return at._replace(x=problem.clip(at.x))
 
 
-def barrier_point(
-    problem: FlatProblem, mode: Mode, x: Array, given: Multipliers, wanted: Array, weight: Array
-) -> KKTPoint:
-    """The barrier problem's minimiser, from a solution. Nothing is done unless `wanted`."""
-    tolerances, num_eq, num_ineq = Tolerances.of(x.dtype), problem.num_eq, problem.num_ineq
-    free, all_rows = ~always_pinned(problem), jnp.ones(num_eq + num_ineq, bool)
+@staged
+def start(x: Array, given: Multipliers, wanted: Array, mu: Array, problem: FlatProblem) -> State:
+    """The first state, whose pass only finds the way into the interior."""
+    y, z = joined(given.eq, given.ineq), joined(given.ineq, given.lower, given.upper)
+    base = _Iterate(x, given.eq, jnp.ones_like(z), jnp.where(_barred(problem), z, 1))
+    one, still = jnp.ones((), x.dtype), jax.tree.map(jnp.zeros_like, base)
+    line = _Line(base, still, one, jnp.zeros_like(y), one * np.inf, one * np.inf)
+    own = line, jnp.zeros_like(y)
+    return State.first(x, jnp.pad(y, (0, x.size)), wanted & (mu > 0), own, weight=mu)
+
+
+@staged
+def advance(problem: FlatProblem, state: State, values: Values) -> tuple[State, KKTPoint]:
+    """A Newton step, or a shorter trial of the last; and the point that this pass was at."""
+    (linear, hessian, metric, *_), (line, sizes), weight = values, state.own, state.weight
+    x, y, at, first = state.x, state.y, line.trial(problem), state.passes == 0
+    eps, barred, free = Tolerances.of(x).eps, _barred(problem), ~newton.always_pinned(problem)
+    split = lambda gaps: jnp.split(gaps, [problem.num_ineq, problem.num_ineq + x.size])
+    on_rows = lambda gaps: jnp.pad(split(gaps)[0], (problem.num_eq, 0))
+    primal = sum(split(jnp.where(barred, at.z / at.slacks, 0))[1:], jnp.zeros_like(x))
+    barred_metric = Metric.of(*metric[:2], metric.curvature + primal, linear.jacobian)
+    rows, dual = jnp.ones(y.size, bool), on_rows(at.slacks / at.z)
+    system = KKTSystem(hessian, linear.jacobian, rows, free, barred_metric, primal, dual)
+    system, finite, positive = system.factorised(problem, state.shifts)
+
+    # The shift stays in the Newton step, which then descends.
+    extra = (state.shifts.primal - Shifts.least(x).primal) * barred_metric.curvature
+    _, pushed_up, pushed_down = split(jnp.where(barred, weight / at.slacks, 0))
+    force = linear.jacobian.transpose_dot(y) + pushed_up - pushed_down - linear.gradient
+    request = force, on_rows(weight / at.z) - linear.constraints, jnp.zeros_like(x)
+    steps = newton.solve_steps(system._replace(primal=primal + extra), request, [], 0, False)
+    step = _direction(at, steps.dx[NEWTON], steps.dy[NEWTON], barred, weight)
+
+    misses = jnp.abs(linear.constraints - on_rows(at.slacks))
+    value = linear.objective - weight * jnp.sum(jnp.where(barred, jnp.log(at.slacks), 0))
+    penalties = 2 * jnp.maximum(jnp.abs(y), jnp.abs(y + steps.dy[NEWTON]))
+    resolution = 10 * metric.resolution(x)
+    rounding = 10 * eps * jnp.abs(value)
+    rounding += resolution * (metric.objective + penalties @ metric.row_sizes)
+    relative = joined(step.x / metric.lengths, step.slacks / at.slacks, step.z / at.z)
+    size = max_norm(jnp.where(joined(free, barred, barred), relative, 0))
+    merit, one = value + penalties @ misses + rounding, jnp.ones_like(size)
+    following = _Line(at, _within_boundary(at, step), one, penalties, merit, size)
+    allowance = weight * ALLOWANCE_DECAY ** state.passes.astype(x.dtype)
+    acceptable = finite & (value + line.penalties @ misses <= line.merit + allowance) & ~first
+    advanced, indefinite = acceptable & positive & jnp.isfinite(size), acceptable & ~positive
+
+    small = eps**0.3 + resolution  # what the step after it changes is lost in the rounding
+    # Up to here a shift only makes up for the rounding of the factorisation.
+    harmless = jnp.minimum(SHIFT_GROWTH * eps / state.shifts.dual, 0.1)
+    settled = advanced & (line.length == 1) & (state.shifts.primal <= harmless)
+    settled &= jnp.maximum(line.size, size) <= small
+    settled &= newton.curvature_changes(system, values)[0] <= small
+    settled &= max_norm(steps.residual[NEWTON, : x.size]) <= eps**0.4
+    # Rows that disagree, or leave no interior, keep a residual that no step shows.
+    # Their multipliers then swell the metric, so the rows' sizes are those at the solution.
+    sizes = jnp.where(first, metric.row_sizes, sizes)
+    limits = jnp.where(dual > 0, small * on_rows(at.slacks), problem.tol * sizes)
+    limits += 10 * eps * (sizes + finite_magnitudes(linear.jacobian).dot(jnp.abs(x)))
+    settled &= jnp.all(misses <= limits)
+    side = jnp.where(force > 0, -1, 1).astype(x.dtype)
+    flat = system.flat_variables(steps.dx[TANGENT], steps.residual[TANGENT])
+    barrier = weight, *split(jnp.where(barred, at.slacks, jnp.inf))[1:]
+    point = KKTPoint(x, y, -force, side, system, flat, settled, barrier=barrier)
+
+    shorter = line._replace(length=jnp.where(indefinite, line.length, line.length / 2))
+    line = select(advanced, following, shorter)
+    line = select(first, _first_line(problem, state.own[0], values, weight), line)
+    at, fall = line.trial(problem), jnp.where(advanced, SHIFT_GROWTH**0.5, one)
+    return state._replace(
+        x=at.x,
+        multipliers=joined(at.y, split(at.z)[0], jnp.zeros_like(x)),
+        doubt=jnp.where(advanced, newton.doubt_after(x, metric, steps, 1), state.doubt),
+        shifts=state.shifts.following(indefinite, fall, steps),
+        passes=state.passes + 1,
+        going=state.going & ~settled & (state.passes < MOST_PASSES) & (line.length > eps),
+        own=(line, sizes),
+    ), point
+
+
+def _barred(problem: FlatProblem) -> Array:
+    free = ~newton.always_pinned(problem)
     bounded = (free & jnp.isfinite(bound) for bound in (problem.lower, problem.upper))
-    barred = joined(all_rows[num_eq:], *bounded)
-    split = lambda gaps: (gaps[:num_ineq], gaps[num_ineq : -x.size], gaps[-x.size :])
-    expand = expander(problem, mode, x, joined(given.eq, given.ineq))
-    small = tolerances.eps**0.3  # the step after one of this size is lost in the derivative's error
-
-    def advance(state: _State) -> tuple[_State, KKTPoint]:
-        first, line = state.passes == 0, state.line
-        at = jax.tree.map(lambda base, step: base + state.length * step, line.base, line.step)
-        at = at._replace(x=problem.clip(at.x))
-        y = joined(at.y, at.z[:num_ineq])
-        linear, hessian = expand(at.x, y)
-        diagonal = hessian.diagonal()
-        scales = select(first, Scales.at(problem, linear, diagonal, y, weight), state.scales)
-        ratios = jnp.where(barred & ~first, at.z / at.slacks, 0)
-        primal = sum(split(ratios)[1:], jnp.zeros_like(x))
-        dual = joined(jnp.zeros_like(at.y), split(at.slacks / at.z)[0])
-        metric = Metric.of(scales, linear.jacobian, diagonal, primal)
-        system, finite, positive = KKTSystem.of(
-            problem,
-            hessian,
-            linear.jacobian,
-            all_rows,
-            free,
-            metric,
-            state.shift,
-            state.dual_shift,
-            primal,
-            dual,
-        )
-
-        # The shift stays in the Newton step, which then descends.
-        extra = (state.shift - least_shift(problem)) * metric.curvature
-        _, pushed_up, pushed_down = split(jnp.where(barred, weight / at.slacks, 0))
-        force = linear.jacobian.transpose_dot(y) + pushed_up - pushed_down - linear.gradient
-        random = probe(x.size, 0, x.dtype) * metric.curvature * scales.lengths
-        targets = joined(jnp.zeros_like(at.y), weight / at.z[:num_ineq]) - linear.constraints
-        solve = lambda a, b: system._replace(primal=primal + extra).solve(a, b, 0 * x, 1)
-        steps = jax.vmap(solve)(jnp.stack([force, random]), jnp.stack([targets, 0 * y]))
-        newton, probed = (jax.tree.map(lambda pair, i=i: pair[i], steps) for i in range(2))
-
-        step = _direction(at, newton.dx, newton.dy, barred, weight)
-        penalties = 2 * jnp.maximum(jnp.abs(y), jnp.abs(y + newton.dy))
-        merit = lambda penalties: _merit(linear, at, barred, weight, penalties)
-        rounding = jnp.abs(linear.objective) + scales.objective + penalties @ metric.row_sizes
-        relative = joined(step.x / scales.lengths, step.slacks / at.slacks, step.z / at.z)
-        curvature = step.x @ finite_part(newton.bend)
-        stiffness = primal + least_shift(problem) * metric.curvature
-        normal = finite_part(linear.jacobian.dot(step.x) ** 2 / (metric.schur + dual))
-        following = _Line(
-            at,
-            _within_boundary(at, step),
-            penalties,
-            merit(penalties) + 10 * tolerances.eps * rounding,
-            max_norm(jnp.where(joined(free, barred, barred), relative, 0)),
-            jnp.stack([curvature, jnp.abs(curvature) + stiffness @ step.x**2 + jnp.sum(normal)]),
-        )
-        allowance = weight * ALLOWANCE_DECAY ** state.passes.astype(x.dtype)
-        acceptable = finite & (merit(line.penalties) <= line.merit + allowance)
-        advanced = acceptable & positive & jnp.isfinite(following.size)
-
-        # Where the curvature vanishes at the minimiser, every step changes it by a fixed share.
-        change = line.step.x @ finite_part(hessian.dot(line.step.x)) - line.curvature[0]
-        # Up to here a shift only makes up for the rounding of the factorisation.
-        harmless = jnp.minimum(SHIFT_GROWTH * tolerances.eps / state.dual_shift, 0.1)
-        settled = advanced & ~first & (state.length == 1) & (state.shift <= harmless)
-        settled &= jnp.maximum(line.size, following.size) <= small
-        settled &= jnp.abs(change) <= small * line.curvature[1]
-        # Rows that disagree, or leave no interior, keep a residual that no step shows.
-        slacks = joined(jnp.zeros_like(at.y), at.slacks[:num_ineq])
-        limits = jnp.where(slacks > 0, small * slacks, problem.tol * metric.row_sizes)
-        limits += 10 * tolerances.eps * metric.row_sizes
-        settled &= jnp.all(jnp.abs(linear.constraints - slacks) <= limits)
-        settled &= max_norm(newton.residual[: x.size]) <= tolerances.eps**0.4
-        _, below, above = split(jnp.where(barred, at.slacks, jnp.inf))
-        side = jnp.where(force > 0, -1, 1).astype(x.dtype)
-        flat, barrier = system.flat_variables(probed), Barrier(weight, below, above)
-        point = KKTPoint(at.x, y, jnp.abs(force), side, system, flat, None, settled, barrier)
-
-        inwards = _first_line(problem, line, linear, metric, barred, weight)
-        line = select(first, inwards, select(advanced, following, line))
-        indefinite = acceptable & ~positive & ~first
-        length = jnp.where(indefinite, state.length, state.length / 2)
-        length = jnp.where(first | advanced, 1, length)
-        shift = jnp.where(advanced, state.shift / SHIFT_GROWTH**0.5, state.shift)
-        shift = jnp.maximum(jnp.where(indefinite, SHIFT_GROWTH * shift, shift), start.shift)
-        going = ~settled & (state.passes < MOST_PASSES) & (length > tolerances.eps)
-        dual_shift = jnp.where(
-            advanced, next_dual_shift(problem, state.dual_shift, steps), state.dual_shift
-        )
-        return _State(line, length, scales, shift, dual_shift, state.passes + 1, going), point
-
-    z = joined(given.ineq, given.lower, given.upper)
-    base = _Iterate(x, given.eq, jnp.ones_like(z), jnp.where(barred, z, 1))
-    zero, still = jnp.zeros((), x.dtype), jax.tree.map(jnp.zeros_like, base)
-    penalties = jnp.zeros(all_rows.size, x.dtype)
-    line = _Line(base, still, penalties, zero + np.inf, zero + np.inf, jnp.zeros(2, x.dtype))
-    shift, passes = zero + least_shift(problem), jnp.zeros((), jnp.int32)
-    dual_shift = zero + first_dual_shift(problem)
-    start = _State(line, zero, Scales.blank(x), shift, dual_shift, passes, wanted & (weight > 0))
-    return iterate(advance, lambda state: state.going, start)[1]
+    return joined(jnp.ones(problem.num_ineq, bool), *bounded)
 
 
-def _first_line(
-    problem: FlatProblem,
-    line: _Line,
-    linear: Linearization,
-    metric: Metric,
-    barred: Array,
-    weight: Array,
-) -> _Line:
+def _first_line(problem: FlatProblem, line: _Line, values: Values, weight: Array) -> _Line:
     """From the solution into the interior: each gap opens as it would if it were the only one."""
-    x, num_eq, num_ineq = linear.x, problem.num_eq, problem.num_ineq
-    gaps = joined(linear.constraints[num_eq:], x - problem.lower, problem.upper - x)
+    x, metric, barred = values.linear.x, values.metric, _barred(problem)
+    num_eq, num_ineq = problem.num_eq, problem.num_ineq
+    gaps = joined(values.linear.constraints[num_eq:], x - problem.lower, problem.upper - x)
     compliance = joined(metric.schur[num_eq:], 1 / metric.curvature, 1 / metric.curvature)
     # The positive root of s = unheld + compliance μ / s, in the form that does not cancel.
     unheld, product = gaps - compliance * line.base.z, compliance * weight
@@ -213,26 +161,14 @@ def _first_line(
 
 def _direction(at: _Iterate, dx: Array, dy: Array, barred: Array, weight: Array) -> _Iterate:
     """The whole Newton step, from its part in x and the rows and the linearised s z = μ."""
-    num_eq = at.y.size
-    num_ineq = dy.size - num_eq
-    is_row = np.arange(barred.size) < num_ineq
-    known = joined(dy[num_eq:], dx, -dx)
-    missing = weight - at.slacks * at.z
+    is_row = np.arange(barred.size) < dy.size - at.y.size
+    known, missing = joined(dy[at.y.size :], dx, -dx), weight - at.slacks * at.z
     slacks = jnp.where(is_row, (missing - at.slacks * known) / at.z, known)
     z = jnp.where(is_row, known, (missing - at.z * known) / at.slacks)
-    return _Iterate(dx, dy[:num_eq], jnp.where(barred, slacks, 0), jnp.where(barred, z, 0))
+    return _Iterate(dx, dy[: at.y.size], jnp.where(barred, slacks, 0), jnp.where(barred, z, 0))
 
 
 def _within_boundary(at: _Iterate, step: _Iterate) -> _Iterate:
     falls = jnp.max(-jnp.stack([step.slacks / at.slacks, step.z / at.z]), axis=1)
     primal, dual = TO_BOUNDARY / jnp.maximum(falls, TO_BOUNDARY)
     return _Iterate(primal * step.x, primal * step.y, primal * step.slacks, dual * step.z)
-
-
-def _merit(
-    linear: Linearization, at: _Iterate, barred: Array, weight: Array, penalties: Array
-) -> Array:
-    num_ineq = penalties.size - at.y.size
-    misses = linear.constraints - joined(jnp.zeros_like(at.y), at.slacks[:num_ineq])
-    barrier = jnp.sum(jnp.where(barred, jnp.log(at.slacks), 0))
-    return linear.objective - weight * barrier + penalties @ jnp.abs(misses)

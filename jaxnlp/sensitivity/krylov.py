@@ -35,7 +35,7 @@ def conjugate_residuals(
     weights: Array,
     units: Array,
     step_units: Array,
-    single: Array,
+    rough: Array | None,
 ) -> tuple[Array, Array, Array]:
     """The solution, the residual and the steps, with a regularised factor as the preconditioner.
 
@@ -50,8 +50,10 @@ def conjugate_residuals(
             so that one old direction is enough.
         units: the size of each entry of a residual.
         step_units: that of each entry of the solution; infinite for one whose size is no guide.
-        single: stop at the regularised solution.
+        rough: stop at the regularised solution. With None, that is all that is computed.
     """
+    if rough is None:
+        return precondition(rhs), rhs, jnp.zeros((), jnp.int32)
     eps = float(jnp.finfo(rhs.dtype).eps)
     target = max(2 * eps, FINEST)
 
@@ -72,8 +74,8 @@ def conjugate_residuals(
         length = jnp.where(first, 1, jnp.where(useful, gain / reach, 0))
         solution, residual = old.solution + length * step, old.residual - length * image
         error, size = jnp.max(jnp.abs(jnp.stack([residual / units, solution / step_units])), axis=1)
-        going = jnp.where(first, ~single, useful) & (error > target * jnp.maximum(size, 1))
-        going &= old.steps < MOST_REFINEMENTS
+        going = jnp.where(first, jnp.logical_not(rough), useful) & (old.steps < MOST_REFINEMENTS)
+        going &= error > target * jnp.maximum(size, 1)
         return _Refinement(solution, residual, step, image, reach, old.steps + 1, going)
 
     zero, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)

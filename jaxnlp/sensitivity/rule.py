@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,44 +11,31 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxnlp._jax.eager import deferred, is_first_order
 from jaxnlp._jax.refusal import refused_tangent
-from jaxnlp._jax.tracing import is_traced
-from jaxnlp.core.flat import FlatProblem
+from jaxnlp._jax.tracing import is_staging, is_traced
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.one_mode import (
     NO_SECOND_DERIVATIVE,
     Mode,
     first_order_only,
-    push_forward,
+    is_plain,
     second_order_mode,
 )
 from jaxnlp.core.program import Parameters, Program
-from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import is_numeric
-from jaxnlp.linalg.dense import joined
 from jaxnlp.runtime.compiling import solver_settings
-from jaxnlp.sensitivity.active_set import polish
-from jaxnlp.sensitivity.barrier import barrier_point
-from jaxnlp.sensitivity.kinks import polish_from_both_sides
-from jaxnlp.sensitivity.tangent import Perturbation, envelope, solution_tangent, split_force
+from jaxnlp.runtime.stages import staged
+from jaxnlp.sensitivity import active_set, barrier, kinks, newton
+from jaxnlp.sensitivity.tangent import Answer, Member, envelope, is_real, solution_tangent
 
 Mapping = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+MOST_ON_HOST = 2**24  # numbers in the matrices and the cotangents of all a batch's members
+
 # The rule's own work is put off until a tangent is asked for, and dropped if none is.
 _lazily: Mapping = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-
-
-class Answer(NamedTuple):
-    """The part of an outcome that has a derivative. A tangent of None is left to another rule."""
-
-    x: Any
-    value: Any
-    multipliers: Any
-
-
-# From a member's problem with no derivatives, a change, its answer and its success, to a tangent.
-Tangent = Callable[[FlatProblem, Perturbation, Answer, Array], Answer]
 
 
 def check_smoothing(smoothing: Any) -> Any:
@@ -66,6 +53,16 @@ def check_smoothing(smoothing: Any) -> Any:
     return float(smoothing) if isinstance(smoothing, Real) else smoothing
 
 
+def runs_on_host(program: Program, parameters: Any, shared: Any = (), count: int = 1) -> bool:
+    """Whether `differentiable` may be called outside `jit`, where it compiles its parts apart.
+
+    A batch then holds the matrices of all `count` members, and for each a cotangent of `shared`.
+    """
+    size = program.footprint + sum(map(np.size, jax.tree.leaves(shared)))
+    whole = program.algebra.matrix_free or not is_plain(program.primitives)
+    return is_first_order(parameters) and not whole and (count == 1 or count * size <= MOST_ON_HOST)
+
+
 def differentiable(
     program: Program,
     parameters: Parameters,
@@ -81,7 +78,6 @@ def differentiable(
     and `over_members` maps a function over such rows.
     """
     leaves, treedef = jax.tree.flatten(parameters)
-    bind = lambda leaves: program.bind(treedef.unflatten(leaves))
     weight = None if smoothing is None else jnp.asarray(lax.stop_gradient(smoothing), program.dtype)
     success = outcome.status == Status.CONVERGED
 
@@ -99,28 +95,33 @@ def differentiable(
             moving = {
                 i: dot
                 for i, dot in enumerate(tangents[0])
-                if not isinstance(dot, SymbolicZero) and _is_real(leaves[i])
+                if not isinstance(dot, SymbolicZero) and is_real(leaves[i])
             }
-
             if not moving:
                 return parts, jax.tree.map(jnp.zeros_like, parts)
 
-            def member(own: dict[int, Array], dots: dict[int, Array], *rest: Any) -> Answer:
-                values = [own.get(i, leaf) for i, leaf in enumerate(leaves)]
-                weighted = functools.partial(tangent, weight=weight)
-                return _masked(weighted, program, bind, values, moving | dots, *rest)
+            def linear(mapped: Mapping, moving: dict[int, Array]) -> Answer:
+                def member(own: dict[int, Array], dots: dict[int, Array], *rest: Any) -> Answer:
+                    values = treedef.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
+                    return tangent(program, Member(values, moving | dots, *rest), weight, own_test)
 
-            own = {i: leaves[i] for i in batched}
-            dots = {i: dot for i, dot in moving.items() if i in batched}
-            with solver_settings():
-                return parts, over_members(member)(own, dots, answer, success)
+                dots = {i: dot for i, dot in moving.items() if i in batched}
+                with solver_settings():
+                    return mapped(member)({i: leaves[i] for i in batched}, dots, answer, success)
+
+            if is_staging():
+                return parts, linear(over_members, moving)
+            # The caller may change a NumPy array before reverse mode comes back for it.
+            leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+            mapped = jax.vmap if success.ndim else lambda member: member
+            return parts, deferred(functools.partial(linear, mapped), moving, parts)
 
         attached.defjvp(rule, symbolic_zeros=True)
         return attached(leaves, parts, answer, success, weight)
 
     answer = Answer(outcome.x, outcome.value, outcome.multipliers)
     if own_test or smoothing is not None:
-        answer = attach(functools.partial(_tangent, own_test=own_test), answer, answer)
+        answer = attach(_tangent, answer, answer)
     else:
         # The value has a rule of its own, which needs first derivatives only.
         solution = attach(_tangent, answer, answer._replace(value=None))
@@ -129,72 +130,32 @@ def differentiable(
     return outcome._replace(**answer._asdict())
 
 
-def _is_real(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+def _with_mode(program: Program, member: Member) -> Member:
+    if is_plain(program.primitives):
+        return member
+    bind, p = member.moving(program)
+    functions, x = lambda x, p: bind(p).functions(x), member.answer.x
+    return member._replace(mode=second_order_mode(functions, x, p, program.primitives))
 
 
-def _masked(
-    tangent: Tangent,
-    program: Program,
-    bind: Callable[[list[Any]], FlatProblem],
-    leaves: list[Any],
-    dots: dict[int, Array],
-    answer: Answer,
-    success: Array,
-) -> Answer:
-    """A failed member's NaN must reach nothing, in either direction or at any order."""
-    leaves = [lax.select(success, p, lax.stop_gradient(p)) if _is_real(p) else p for p in leaves]
-    dots = {i: jnp.where(success, dot, 0) for i, dot in dots.items()}
-    bind_moving = lambda moved: bind([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-    p = {i: leaves[i] for i in dots}
-    functions = lambda x, p: bind_moving(p).functions(x)
-    mode = second_order_mode(functions, answer.x, p, program.primitives)
-    change = Perturbation(bind_moving, p, dots, mode)
-    found = tangent(bind(lax.stop_gradient(leaves)), change, answer, success)
-    return jax.tree.map(lambda part: jnp.where(success, part, 0), found)
+@staged
+def _value_tangent(program: Program, member: Member, *_: Any) -> Answer:
+    member, (bind, p) = _with_mode(program, member), member.moving(program)
+    p = first_order_only(p) if member.mode is Mode.NONE else p
+    value = envelope(member, bind, p, member.dp, member.answer.x, member.answer.multipliers)
+    return member.masked(Answer(None, value, None))
 
 
-def _value_tangent(
-    frozen: FlatProblem, change: Perturbation, answer: Answer, success: Array, weight: None
-) -> Answer:
-    if change.mode is Mode.NONE:
-        change = change._replace(p=first_order_only(change.p))
-    return Answer(None, envelope(change, answer.x, answer.multipliers), None)
-
-
-def _tangent(
-    frozen: FlatProblem,
-    change: Perturbation,
-    answer: Answer,
-    success: Array,
-    weight: Array | None,
-    own_test: bool = False,
-) -> Answer:
+def _tangent(program: Program, member: Member, weight: Array | None, own_test: bool) -> Answer:
     """The tangent of the solution, and of the value where the solver's multipliers cannot serve."""
-    with_value = own_test or weight is not None
-    if change.mode is Mode.NONE:
-        parts = answer if with_value else answer._replace(value=None)
-        return refused_tangent(parts, change.dp, NO_SECOND_DERIVATIVE)
-    start = (frozen, change.mode, *lax.stop_gradient((answer.x, answer.multipliers)), success)
-    if weight is not None:
-        point = barrier_point(*start, weight)
-    else:
-        point = polish_from_both_sides(*start) if own_test else polish(*start)[0]
-
-    # The point's values, with the answer's tangents for the next order.
-    moved = lambda value, part: value + (part - lax.stop_gradient(part))
-    x, y = moved(point.x, answer.x), moved(point.y, joined(*answer.multipliers[:2]))
-    dx, d_multipliers = solution_tangent(change, point, x, y)
-    if weight is not None:
-        objective = lambda both: change.bind(both[1]).objective(both[0])
-        d_value = push_forward(change.mode, objective, (x, change.p), (dx, change.dp))
-    elif own_test:
-        forces = split_force(frozen, point, point.side * point.z)
-        bounds = map(moved, forces, answer.multipliers[2:])
-        multipliers = Multipliers(y[: frozen.num_eq], y[frozen.num_eq :], *bounds)
-        # At both ends, since a kink may hide a parameter from the Lagrangian.
-        mark = lambda part: part * jnp.where(point.established, 1, jnp.nan).astype(part.dtype)
-        d_value = mark(envelope(change._replace(dp=jax.tree.map(mark, change.dp)), x, multipliers))
-    else:
-        d_value = None
-    return Answer(dx, d_value, d_multipliers)
+    member, smoothed = _with_mode(program, member), weight is not None
+    parts = member.answer if own_test or smoothed else member.answer._replace(value=None)
+    if member.mode is Mode.NONE:
+        return refused_tangent(parts, member.dots, NO_SECOND_DERIVATIVE)
+    parameters, (x, _, multipliers) = lax.stop_gradient((member.parameters, member.answer))
+    method, more = (barrier, [weight]) if smoothed else (active_set, [])
+    start = functools.partial(method.start, x, multipliers, member.success, *more)
+    point = newton.iterate(program, parameters, member.mode, start, method.advance)
+    if own_test and not smoothed:
+        point = point._replace(established=kinks.is_smooth(program, parameters, point, x))
+    return solution_tangent(program, member, point, parts.value)

@@ -1,120 +1,121 @@
-"""The sizes against which the derivative rule measures, taken from the solution itself.
+"""The sizes against which the derivative rule measures, taken from the derivatives at the point.
 
-They change with the units of a variable, a row or the objective, so that its verdicts do not.
+They follow the units of a variable, a row or the objective. |x| gives only the rounding, and the
+objective's value is never read, so that an origin or a constant changes no verdict.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.linalg.dense import Matrix, finite_part
+from jaxnlp.linalg.dense import Matrix, finite_part, joined, max_norm
 
 BEND_SHARE = 0.03  # small, since a length that is overstated overstates a curvature twice
+ROUNDS = 4  # of rows, across which a length reaches a variable that is not in the objective
 
 
 class Tolerances(NamedTuple):
     """Relative sizes, as powers of the dtype's precision."""
 
     eps: float
-    noise: float  # what rounding may come to in a solve: a smaller gap or multiplier is zero
+    zero: float  # what rounding leaves of a gap or a multiplier after Newton's method
+    noise: float  # what it may come to in one solve
     coarse: float  # far above any noise: a component or a change of this size is real
+    tiny: float  # the least absolute size that can be inverted and then multiplied
 
     @classmethod
-    def of(cls, dtype: np.dtype) -> "Tolerances":
-        eps = float(jnp.finfo(dtype).eps)
-        return cls(eps, eps ** (2 / 3), eps**0.25)
-
-
-class Scales(NamedTuple):
-    """A typical change in the objective, and in each variable."""
-
-    objective: Array
-    lengths: Array
-
-    @classmethod
-    def blank(cls, x: Array) -> "Scales":
-        return cls(jnp.ones((), x.dtype), jnp.ones_like(x))
-
-    @classmethod
-    def at(
-        cls,
-        problem: FlatProblem,
-        linear: Linearization,
-        diagonal: Array,
-        y: Array,
-        least: Array | float = 0,
-    ) -> "Scales":
-        """From the derivatives at a solution. `least` is a floor for the objective's scale."""
-        x, slopes = jnp.abs(linear.x), finite_magnitudes(linear.jacobian)
-        forces = finite_part(jnp.abs(linear.gradient)) + slopes.transpose_dot(jnp.abs(y))
-        bends = finite_part(jnp.abs(diagonal))
-        # At the origin only the drop to the unconstrained minimum shows a size. Both it and the
-        # objective's value can overstate that, but for different reasons.
-        value = jnp.where(linear.objective == 0, jnp.inf, jnp.abs(linear.objective))
-        drops = jnp.minimum(finite_part(forces * (forces / bends)), value)
-        objective = jnp.maximum(jnp.max(jnp.maximum(x * (forces + bends * x), drops)), least)
-        objective = jnp.where(objective > float(jnp.finfo(x.dtype).tiny) ** 0.5, objective, 1)
-
-        # |x| understates the length of a variable that happens to be zero. The change that alters
-        # the objective or a row by its own size overstates that of one which hardly enters them.
-        rates = forces / objective + jnp.sqrt(bends / objective)
-        rates += _inverse(problem.upper - problem.lower)
-        least_term = _inverse(slopes.with_entries(_inverse(slopes.entries)).dot(rates))
-        rows = jnp.maximum(slopes.dot(x) + finite_part(jnp.abs(linear.constraints)), least_term)
-        short = jnp.maximum(x, _inverse(rates + slopes.transpose_dot(_inverse(rows))))
-        # If the rows and the curvature disagree, one of them is rounding, and 1 is the best guess.
-        long = jnp.where(bends > 0, jnp.maximum(x, _inverse(rates)), short)
-        lengths = jnp.clip(1, short, long)
-        # The inverse square of a length must not overflow.
-        return cls(
-            objective, jnp.where(lengths > float(jnp.finfo(x.dtype).tiny) ** 0.4, lengths, 1)
-        )
+    def of(cls, like: Array) -> "Tolerances":
+        eps, tiny = float(jnp.finfo(like.dtype).eps), float(jnp.finfo(like.dtype).tiny)
+        return cls(eps, eps**0.8, eps ** (2 / 3), eps**0.25, tiny**0.75)
 
 
 class Metric(NamedTuple):
-    """The diagonal scaling of a KKT matrix.
+    """The diagonal scaling of a KKT matrix."""
 
-    Attributes:
-        scales: those that it was made from.
-        curvature: the Hessian's diagonal W, raised where a variable has little or none.
-        schur: the diagonal of J W⁻¹ Jᵀ: how far a unit of its multiplier moves a row.
-        row_sizes: |J| lengths, or 1 for a row with no gradient.
-    """
-
-    scales: Scales
-    curvature: Array
-    schur: Array
-    row_sizes: Array
+    objective: Array  # a typical change in the objective
+    lengths: Array  # the change in each variable that goes with it
+    curvature: Array  # the Hessian's diagonal W, raised where a variable has little or none
+    schur: Array  # the diagonal of J W⁻¹ Jᵀ: how far a unit of its multiplier moves a row
+    row_sizes: Array  # |J| lengths, or 1 for a row with no gradient
 
     @classmethod
-    def of(
-        cls, scales: Scales, jacobian: Matrix, diagonal: Array, added: Array | None = None
-    ) -> "Metric":
-        """`added` is a barrier's part of the diagonal."""
-        # Low enough to leave real curvature alone, and high enough that a variable with none
-        # does not make the rows that it enters look alike.
-        floor = Tolerances.of(diagonal.dtype).eps ** 0.2 * scales.objective / scales.lengths**2
-        curvature = jnp.maximum(finite_part(jnp.abs(diagonal)), floor)
-        curvature = curvature if added is None else curvature + added
+    def of(cls, objective: Array, lengths: Array, curvature: Array, jacobian: Matrix) -> "Metric":
         slopes = finite_magnitudes(jacobian)
         schur = slopes.with_entries(slopes.entries**2).dot(1 / curvature)
-        sizes = slopes.dot(scales.lengths)
-        flat = schur <= float(jnp.finfo(diagonal.dtype).tiny) ** 0.75
-        return cls(scales, curvature, jnp.where(flat, 0, schur), jnp.where(flat, 1, sizes))
+        flat = schur <= Tolerances.of(lengths).tiny
+        sizes = jnp.where(flat, 1, slopes.dot(lengths))
+        return cls(objective, lengths, curvature, jnp.where(flat, 0, schur), sizes)
 
-    def no_finer_than(self, bends: Array) -> "Metric":
-        """With each row's size at least a share of its curvature over the lengths.
+    def no_finer_than(self, bends: Array, y: Array) -> "Metric":
+        """With each row's size at least a share of its curvature, as far as its multiplier allows.
 
         A gradient that vanishes at the solution, as that of x₀ x₁ at 0, then counts as none.
         """
-        least = BEND_SHARE * finite_part(jnp.abs(bends))
-        schur = jnp.maximum(self.schur, least * (least / self.scales.objective))
+        most = self.lengths.size * self.objective / jnp.abs(y)
+        least = BEND_SHARE * jnp.minimum(finite_part(jnp.abs(bends)), most)
+        schur = jnp.maximum(self.schur, least * (least / self.objective))
         sizes = jnp.maximum(jnp.where(self.schur > 0, self.row_sizes, 0), least)
         return self._replace(schur=schur, row_sizes=jnp.where(schur > 0, sizes, 1))
+
+    def resolution(self, x: Array) -> Array:
+        """The rounding of x, in lengths."""
+        return Tolerances.of(x).eps * (1 + max_norm(x / self.lengths))
+
+
+def measure(
+    problem: FlatProblem, at: Linearization, hessian: Any, held: Array, error: Array, least: Array
+) -> Metric:
+    """The metric near a solution, from the multipliers `held` of the rows and the bounds.
+
+    No length is below the `error` in x, and the objective's scale is not below `least`.
+    """
+    x, (eps, _, _, coarse, tiny) = at.x, Tolerances.of(at.x)
+    y, z = held[: -x.size], jnp.abs(held[-x.size :])
+    slopes, gaps = finite_magnitudes(at.jacobian), finite_part(jnp.abs(at.constraints))
+    forces = finite_part(jnp.abs(at.gradient)) + slopes.transpose_dot(jnp.abs(y))
+    bends = coupled = finite_part(jnp.abs(hessian.diagonal()))
+    grain = eps / coarse * jnp.abs(x) + jnp.abs(error)
+    floor = jnp.maximum(jnp.max(grain * (forces + bends * grain)), least)
+
+    # The work that a force does before the curvature spends it, or before it meets a constraint.
+    if not problem.algebra.matrix_free:
+        coupled = forces * finite_magnitudes(hessian).dot(_inverse(forces))
+    spent = jnp.where(z > coarse * forces, 0, forces / jnp.where(bends > 0, bends, coupled))
+    # A force that nothing balances is about to close its gap, which then is error too.
+    unbalanced = jnp.abs(at.gradient - at.jacobian.transpose_dot(y)) - z
+    borne = jnp.where(unbalanced > forces / 2, 0, forces)
+    to_bounds = borne * (x - problem.lower), borne * (problem.upper - x)
+    reaches = joined(gaps / slopes.dot(_inverse(borne)), *to_bounds)
+    works = joined(forces * spent, jnp.where(eps * reaches < floor, reaches, 0))
+    # Those below the floor are the answer's error. A power mean of the rest ignores vast ones.
+    real = jnp.isfinite(works) & (works > floor)
+    mean = jnp.sum(real, dtype=x.dtype) / jnp.sum(jnp.where(real, lax.rsqrt(jnp.sqrt(works)), 0))
+    objective = jnp.maximum(finite_part(mean) ** 4, jnp.maximum(floor, tiny**0.5))
+    objective = jnp.where(jnp.any(forces + bends > 0) | (least > 0), objective, 1)
+
+    # A variable that is not in the objective owes its force and its curvature to multipliers,
+    # which may be mere error. So it takes its length from those that share its rows. In the last
+    # round, one that none has reached takes its own, or else what the rows' rounding shows.
+    width = problem.upper - problem.lower
+    rates = forces / objective + jnp.sqrt(bends / objective) + _inverse(width)
+
+    def spread(lengths: Array, last: Array) -> tuple[Array, None]:
+        sizes = slopes.dot(jnp.maximum(lengths, last * grain))
+        pull = slopes.transpose_dot(_inverse(jnp.where(sizes > 0, sizes + gaps, 0)))
+        found = _inverse(jnp.where(last & (rates > 0), rates, (pull > 0) * (rates + pull)))
+        return jnp.where(lengths > 0, lengths, found), None
+
+    known = jnp.where(at.gradient != 0, _inverse(rates), 0)
+    lengths = jnp.maximum(lax.scan(spread, known, np.arange(ROUNDS + 1) == ROUNDS)[0], grain)
+    lengths = jnp.where(lengths > 0, jnp.clip(lengths, tiny**0.5, tiny**-0.4), 1)
+    # Low enough to leave real curvature alone, and high enough that a variable with none does not
+    # make the rows that it enters look alike.
+    curvature = jnp.maximum(bends, eps**0.2 * objective / lengths**2)
+    return Metric.of(objective, lengths, curvature, at.jacobian)
 
 
 def finite_magnitudes(matrix: Matrix) -> Matrix:
@@ -122,11 +123,10 @@ def finite_magnitudes(matrix: Matrix) -> Matrix:
     return matrix.with_entries(finite_part(jnp.abs(matrix.entries)))
 
 
-def probe(size: int, draw: Array | int, dtype: np.dtype) -> Array:
+def probe(like: Array, draw: Array | int = 0) -> Array:
     """A vector with no symmetry and no small entry, another for each `draw`."""
-    phases = np.random.default_rng(size).uniform(1, 6, size).astype(dtype)
-    # A sawtooth, which compiles to less than a sine.
-    turns = phases * (draw + 1)
+    phases = np.random.default_rng(like.size).uniform(1, 6, like.size).astype(like.dtype)
+    turns = phases * (draw + 1)  # A sawtooth compiles to less than a sine.
     wave = 2 * (turns - jnp.floor(turns)) - 1
     return jnp.where(wave < 0, -0.2, 0.2) + 0.8 * wave
 

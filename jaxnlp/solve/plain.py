@@ -17,7 +17,7 @@ from jaxnlp.monitor import Monitor, Watcher
 from jaxnlp.runtime.pacing import Pace
 from jaxnlp.runtime.plain import Plain, presented, values_of
 from jaxnlp.runtime.stages import clock, staged
-from jaxnlp.sensitivity import differentiable
+from jaxnlp.sensitivity import differentiable, runs_on_host
 from jaxnlp.solve.fused import brief
 from jaxnlp.solve.stepping import Alternating, Slicing
 
@@ -49,7 +49,8 @@ def on_host(
         outcome, history, read = stepper.end(ending)
     if call.differentiated:
         own_test = Static(solver.traits().own_test)
-        outcome = _attached(program, call.parameters, outcome, own_test, smoothing)
+        attach = _attached.function if runs_on_host(program, call.parameters) else _attached
+        outcome = attach(program, call.parameters, outcome, own_test, smoothing)
         pace.lost += min(clock() - began, DERIVATIVE_SECONDS)
     solution = presented(program.shapes, outcome, history)
     if watcher.records:

@@ -69,6 +69,7 @@ TARGET, SHIFT, MOVE = slice(0, SIZE), slice(SIZE, SIZE + NUM_ROWS), slice(SIZE +
 PLAIN = {
     "p": np.zeros(2 * SIZE + NUM_ROWS),
     "target": np.zeros(SIZE),
+    "mixing": np.eye(SIZE),
     "hessian": 2 * np.eye(SIZE),
     "slope": np.zeros(SIZE),
     "quartic": np.zeros(SIZE),
@@ -81,23 +82,30 @@ PLAIN = {
     "x_units": np.ones(SIZE),
     "row_units": np.ones(NUM_ROWS),
     "unit": np.ones(()),
+    "origin": np.zeros(SIZE),
+    "constant": np.zeros(()),
 }
 
 
+def _plain(x, a):
+    return (x - a["x_units"] * a["origin"]) / a["x_units"] - a["p"][MOVE]
+
+
 def _objective(x, a):
-    u = x / a["x_units"] - a["p"][MOVE]
-    d = u - a["target"] - a["p"][TARGET]
-    return a["unit"] * (d @ a["hessian"] @ d / 2 + a["slope"] @ u + a["quartic"] @ u**4)
+    u = _plain(x, a)
+    d = u - a["target"] - a["mixing"] @ a["p"][TARGET]
+    value = d @ a["hessian"] @ d / 2 + a["slope"] @ u + a["quartic"] @ u**4
+    return a["unit"] * (value + a["constant"])
 
 
 def _rows(x, a):
-    u = x / a["x_units"] - a["p"][MOVE]
+    u = _plain(x, a)
     rows = a["levels"] + a["p"][SHIFT] + (a["normals"] + a["bends"] @ u) @ u
     return a["row_units"] * rows
 
 
 def _inequalities(x, a):
-    reach = jnp.linalg.norm(x / a["x_units"] - a["p"][MOVE] - a["centre"])
+    reach = jnp.linalg.norm(_plain(x, a) - a["centre"])
     rows = _rows(x, a)
     return rows[NUM_EQ:-1], rows[-1] - a["row_units"][-1] * reach
 
@@ -106,8 +114,8 @@ FAMILY = Problem(
     _objective,
     eq=lambda x, a: _rows(x, a)[:NUM_EQ],
     ineq=_inequalities,
-    lower=lambda a: a["x_units"] * (a["lower"] + a["p"][MOVE]),
-    upper=lambda a: a["x_units"] * (a["upper"] + a["p"][MOVE]),
+    lower=lambda a: a["x_units"] * (a["lower"] + a["origin"] + a["p"][MOVE]),
+    upper=lambda a: a["x_units"] * (a["upper"] + a["origin"] + a["p"][MOVE]),
 )
 
 
@@ -151,8 +159,10 @@ def jacobians(
         "lower": force.clip(0),
         "upper": (-force).clip(0),
     }
-    inputs = args, args["x_units"] * filled(np.zeros(SIZE), u), options | {"smoothing": smoothing}
+    x = args["x_units"] * (filled(np.zeros(SIZE), u) + args["origin"])
+    inputs = args, x, options | {"smoothing": smoothing}
     typed, x, options = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), inputs)
+    x = x.clip(FAMILY.lower(typed), FAMILY.upper(typed))
     if real:
         solution = jax.device_get(solve(FAMILY, x, typed))
         if not solution.success:
