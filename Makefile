@@ -11,14 +11,12 @@ demo: $(VENV)/with-core
 
 test: $(VENV)/with-test
 	$(PYTEST) --dist loadfile -m "not exhaustive"
-	$(PYTEST) --optimised
 
 test-exhaustive: $(VENV)/with-test
 	$(PYTEST) --dist loadfile -m exhaustive
 
 test-short: $(VENV)/with-test
-	$(PYTEST) -m releases
-	$(PYTEST) --optimised
+	$(PYTEST) -m "releases or optimised"
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Settings for every test: float64, two CPU devices, and quick unoptimised compilation."""
+"""Settings for every test: float64, two CPU devices, and a folder of their own for programs."""
 
 import gc
 import os
@@ -8,6 +8,14 @@ import pytest
 
 from benchmarks.harness.quick_compile import compile_quickly
 
+# Tests run under XLA's default options, as users do. These compile too many fused loops for that,
+# and run with the optimiser off, but for those marked `optimised`.
+UNOPTIMISED = tuple(
+    f"tests/{part}"
+    for part in "batch integration scipy_interface/test_minimize sensitivity solvers sparse".split()
+)
+_GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # Tracing makes millions of objects. Collecting them often, or noting where each came from, is slow.
@@ -15,24 +23,31 @@ gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--optimised",
-        action="store_true",
-        help="run the tests so marked, as XLA compiles for users",
-    )
+def _compiling(optimised):
+    """For this process, and for those that a test starts."""
+    jax.devices()  # XLA has then read its flags, and the ones below reach only other processes.
+    before = jax.config.values["jax_disable_most_optimizations"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", _GIVEN_FLAGS)
+        if not optimised:
+            compile_quickly()
+        jax.config.update("jax_disable_most_optimizations", not optimised)
+        yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
-def pytest_configure(config):
-    if not config.getoption("optimised"):
-        compile_quickly()
+@pytest.fixture(scope="module", autouse=True)
+def options_of_the_module(request):
+    yield from _compiling(not request.node.nodeid.startswith(UNOPTIMISED))
 
 
-def pytest_collection_modifyitems(config, items):
-    """XLA reads its flags once in a process, so the two kinds of test cannot share one."""
-    wanted = lambda item: bool(item.get_closest_marker("optimised")) == config.option.optimised
-    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
-    items[:] = filter(wanted, items)
+@pytest.fixture(autouse=True)
+def options_of_the_test(request):
+    if request.node.get_closest_marker("optimised") and request.node.nodeid.startswith(UNOPTIMISED):
+        jax.clear_caches()
+        yield from _compiling(True)
+    else:
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

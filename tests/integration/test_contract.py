@@ -164,3 +164,13 @@ def test_it_lowers_for_accelerators_in_full_float32(single):
     assert not re.search(r"custom_call @\w*(callback|lapack)", single.text)
     products = re.findall(r"stablehlo\.dot_general.*", single.text)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+def test_a_plain_call_is_solved_watched_and_stopped(solver):
+    problem, seen = problem_for(solver), []
+    solve = lambda **how: jaxnlp.solve(problem, start(float), {"target": 2.0}, solver=solver, **how)
+    found = solve(time_limit=600)
+    assert found.success and found.x["u"] == pytest.approx(exact(solver, 2.0)[0], abs=1e-3)
+    cut = solve(time_limit=0, callback=seen.append)
+    assert cut.status in (Status.TIME_LIMIT, Status.CONVERGED) and seen[0].iteration == 0
+    assert cut.success or cut.stats.evaluations < found.stats.evaluations

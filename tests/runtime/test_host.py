@@ -59,6 +59,7 @@ def test_options_compile_nothing_and_an_edit_nothing_of_the_method(memory_only, 
     assert "evaluate" in names and METHOD.isdisjoint(names)
 
 
+@pytest.mark.exhaustive
 def test_a_sparse_model_shares_the_method_with_another_of_its_pattern(memory_only):
     workload, solver = steer(12), jaxnlp.InteriorPoint(sparse=True)
     x0, p = (rows[0] for rows in workload.sample(1, float))
@@ -98,6 +99,7 @@ def test_a_long_run_moves_to_the_fused_loop_and_back_for_a_long_solve(monkeypatc
         assert_same(jaxnlp.solve(dataclasses.replace(problem, upper=6.0), X0, p), expected)
 
 
+@pytest.mark.exhaustive
 def test_a_long_run_of_batches_moves_to_the_fused_loop(monkeypatch, memory_only):
     monkeypatch.setattr(pacing, "FUSING_SHARE", 0)
     monkeypatch.setattr(pacing, "LEAST_LOSS", 0)
@@ -190,3 +192,12 @@ def test_a_new_closure_over_a_differentiated_value_compiles_nothing(memory_only)
     with compiled_names() as names:
         assert jax.grad(value)(3.0) == 27
     assert names == []
+
+
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.exhaustive)]
+)
+def test_the_host_and_the_fused_loop_give_the_derivative_that_differences_do(transform):
+    entry = lambda p: jaxnlp.solve(HS71, X0, p, tol=1e-10).x[1]
+    central = [(entry(P + step) - entry(P - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(transform(jax.grad(entry))(P), central, rtol=1e-4)

@@ -113,6 +113,7 @@ def test_it_says_once_that_tracing_is_faster(monkeypatch):
     assert ["faster" in str(each.message) for each in said] == [True]
 
 
+@pytest.mark.exhaustive
 def test_integrality_gives_the_answer_of_milp():
     costs, rows = (
         np.array([-1, -2.5]),
