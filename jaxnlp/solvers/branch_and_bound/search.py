@@ -69,7 +69,7 @@ class Search:
             bound=jnp.where(empty | lost, jnp.inf, root.bound), unrounded=~is_leaf(problem, box)
         )
         example = Relaxation(bounds, x0, cold, jnp.int32(0), empty)
-        task, _ = next_task(problem, root, costs)
+        task, _ = next_task(problem, root, costs, empty)
         return State(
             rows=rows,
             pool=Pool.of(root, slots),
@@ -116,7 +116,10 @@ class Search:
         cutoff, ceiling = incumbent.cutoff(problem, self.gap), incumbent.ceiling(problem)
         slot, node = state.pool.choose(cutoff)
         due = (node.bound < cutoff) & ~jnp.all(lanes.busy)
-        task, rest = next_task(problem, node, state.costs)
+        # Trials get the lanes that the children do not need, until the tree has cost more than
+        # all of them would.
+        trials = (jnp.sum(~lanes.busy) > 2) | (state.effort.nodes > 2 * integer_mask(problem).sum())
+        task, rest = next_task(problem, node, state.costs, trials)
         # The multipliers of a solver with its own test are no more than estimates.
         priced = state.convex & (not self.local.traits().own_test)
         relaxation = relax(problem, state.rows, task, ceiling, priced, state.effort)

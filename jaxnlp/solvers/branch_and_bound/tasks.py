@@ -44,14 +44,19 @@ def fractional(problem: FlatProblem, x: Array) -> Array:
     return (jnp.abs(x - jnp.round(x)) > NEARLY_WHOLE) & integer_mask(problem)
 
 
-def next_task(problem: FlatProblem, node: Node, costs: Pseudocosts) -> tuple[Task, Node]:
-    """The node's next task, and what is then left of the node."""
+def next_task(
+    problem: FlatProblem, node: Node, costs: Pseudocosts, trials: Array
+) -> tuple[Task, Node]:
+    """The node's next task, which may be a trial if `trials`; and what is then left of the node."""
     box, x = node.box, jnp.clip(node.x, *node.box)
     # Both children are smaller than the box even if x is whole, as after a failed relaxation.
     below = jnp.clip(jnp.floor(x), box.lower, box.upper - 1)
     distances = jnp.stack([x - below, below + 1 - x])
     candidates = _unfixed(problem, box) & fractional(problem, x)
-    variable, up, trial = _choose(node, costs, distances, _unfixed(problem, box), candidates)
+    scores = jnp.where(candidates, costs.scores(distances), jnp.min(distances, axis=0) - 1)
+    scores = jnp.where(_unfixed(problem, box), scores, -jnp.inf)
+    untried = candidates & (costs.started == 0) & trials & jnp.isfinite(node.value)
+    variable, up, trial = _choose(node, distances, scores, untried)
 
     branching = ~node.unrounded & ~node.unsolved
     chosen = branching & (jnp.arange(x.size, dtype=jnp.int32) == variable)
@@ -77,15 +82,13 @@ def next_task(problem: FlatProblem, node: Node, costs: Pseudocosts) -> tuple[Tas
 
 
 def _choose(
-    node: Node, costs: Pseudocosts, distances: Array, unfixed: Array, candidates: Array
+    node: Node, distances: Array, scores: Array, untried: Array
 ) -> tuple[Array, Array, Array]:
     """The variable, whether to go up, and whether it is only a trial, to start a pseudo-cost."""
-    first, nearness = node.variable == UNBRANCHED, jnp.min(distances, axis=0)
-    untried = candidates & (costs.started == 0) & first & jnp.isfinite(node.value)
-    trial = jnp.any(untried)
-    scores = jnp.where(candidates, costs.scores(distances), nearness - 1)
-    eligible = jnp.where(trial, jnp.any(untried, axis=0), unfixed)
-    best = jnp.argmax(jnp.where(eligible, jnp.where(trial, nearness, scores), -jnp.inf))
+    first = node.variable == UNBRANCHED
+    trial = first & jnp.any(untried)
+    most_fractional = jnp.where(jnp.any(untried, axis=0), jnp.min(distances, axis=0), -jnp.inf)
+    best = jnp.argmax(jnp.where(trial, most_fractional, scores))
     variable = jnp.where(first, best.astype(jnp.int32), node.variable)
     # A dive takes the nearer side.
     up = jnp.where(trial, untried[1, variable], (distances[0, variable] >= 0.5) == first)

@@ -138,7 +138,7 @@ def test_a_full_pool_gives_up_its_worst_node_and_keeps_the_bound():
 @pytest.mark.parametrize("x", [[1.0, 2.7, 5.0], [5.0, 5.0, 5.0]], ids=["fractional", "whole"])
 def test_the_children_of_a_node_part_its_box(x):
     problem = flat()
-    take = jax.jit(lambda node, costs: next_task(problem, node, costs))
+    take = jax.jit(lambda node, costs: next_task(problem, node, costs, True))
     node, costs, boxes = solved_root(problem, x), Pseudocosts.none(problem), []
     while node.bound < INF:
         task, node = take(node, costs)
