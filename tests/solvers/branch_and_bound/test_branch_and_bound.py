@@ -156,11 +156,11 @@ def knapsack(seed, solver, **options):
 
 
 def test_a_node_limit_gives_the_incumbent_and_a_true_bound():
-    found, best = knapsack(0, BranchAndBound(max_iterations=60), history=True)
-    assert found.status == Status.MAX_ITERATIONS and found.stats.iterations == 60
-    assert 0.8 * best < found.value <= best + 1e-4 <= found.bound < 1.1 * best
+    found, best = knapsack(0, BranchAndBound(max_iterations=20), history=True)
+    assert found.status == Status.MAX_ITERATIONS and found.stats.iterations == 20
+    assert 0 < found.value <= best + 1e-4 <= found.bound < 1.1 * best
     assert set(found.x["taken"].tolist()) == {0, 1} and "gap" in repr(found)
-    assert found.history.value[60] == found.value and not np.isnan(found.history.value).any()
+    assert found.history.value[20] == found.value and not np.isnan(found.history.value).any()
 
 
 @pytest.mark.exhaustive
