@@ -63,8 +63,8 @@ def traces(function: Any, args: tuple[Any, ...], size: int) -> bool:
 class Recorder:
     """A pytest plugin that swaps `minimize` and appends each case's outcome to a file."""
 
-    def __init__(self, path: Path, done: set[str]) -> None:
-        self.path, self.done = path, done
+    def __init__(self, path: Path, done: set[str], numpy_only: bool) -> None:
+        self.path, self.done, self.numpy_only = path, done, numpy_only
         self.called = self.untraceable = False
         self.compiled = 0
         jax.monitoring.register_event_duration_secs_listener(self.note)
@@ -81,6 +81,8 @@ class Recorder:
         call = SIGNATURE.bind(*positional, **named).arguments
         size = np.size(call["x0"])
         self.untraceable |= not all(traces(*pair, size) for pair in functions_of(call))
+        if self.numpy_only and not self.untraceable:
+            pytest.skip("JAX can trace all the functions")
         return jaxnlp.minimize(*positional, **named)
 
     def pytest_collection_modifyitems(self, items: list[Any]) -> None:
@@ -91,7 +93,7 @@ class Recorder:
         self.called = self.untraceable = False
 
     def pytest_runtest_logreport(self, report: Any) -> None:
-        if report.when != "call":
+        if report.when != "call" or (self.numpy_only and not self.untraceable):
             return
         counted = self.called and not report.skipped and not hasattr(report, "wasxfail")
         outcome = report.outcome if counted else "left out"
@@ -148,6 +150,7 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=Path("results/scipy_tests.jsonl"))
     parser.add_argument("--fresh", action="store_true", help="discard the saved results")
     parser.add_argument("--retry", action="store_true", help="run the saved failures again")
+    parser.add_argument("--numpy-only", action="store_true", help="only what JAX cannot trace")
     parser.add_argument("-k", default="", help="choose tests, as pytest's -k does")
     options = parser.parse_args()
     compile_quickly()
@@ -160,7 +163,7 @@ def main() -> None:
     done = {
         k for k, row in read(path).items() if not (options.retry and row["outcome"] == "failed")
     }
-    recorder = Recorder(path, done)
+    recorder = Recorder(path, done, options.numpy_only)
     scipy.optimize.minimize = recorder.minimize
     flags = ["-q", "--tb=line", "--disable-warnings", "-p", "no:cacheprovider", "-k", options.k]
     flags += ["--rootdir", str(ROOT), "--override-ini", "addopts="]

@@ -106,7 +106,7 @@ class Untraced:
         self.host, self.name, self.given, self._fun, self._args = host, name, given, fun, args
         self.ticket, self.calls = next(_tickets) % 2**31, Counter()
         self._last: dict[int, tuple[bytes, Any]] = {}
-        self.rows = self._values(host.x0).size
+        self.rows = self.at(0, host.x0).size
 
     def at(self, order: int, x: np.ndarray) -> np.ndarray:
         """A solver asks for the same thing more than once in a pass."""
