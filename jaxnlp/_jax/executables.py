@@ -62,10 +62,6 @@ def _processor() -> tuple[Any, ...]:
     return platform.machine(), cores, *lines
 
 
-def has_loop(lowered: Any) -> bool:
-    return "stablehlo.while" in lowered.as_text()
-
-
 def content_of(lowered: Any) -> bytes | None:
     """A digest of a lowered program, or None if it is not one to keep."""
     constants = getattr(lowered._lowering, "const_args", None)  # These are not in the text.

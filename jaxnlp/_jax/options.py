@@ -50,12 +50,12 @@ def compiler_options(small: bool) -> Options:
     return ()
 
 
-def quickest_options() -> Options:
-    """Those for a program whose arithmetic takes less time than calling it."""
+def quicker_options(level: int) -> Options:
+    """Level 1 compiles in 0.7 of the time and runs in 1.5; level 0 in 0.4 and in 3 or more."""
     if jax.default_backend() != "cpu":
         return ()
-    least = dict(compiler_options(True)) | {"xla_backend_optimization_level": 0}
-    return tuple(least.items()) + (_CHEAP if _are_options(_CHEAP) else ())
+    lower = dict(compiler_options(True)) | {"xla_backend_optimization_level": level}
+    return tuple(lower.items()) + (_CHEAP if level == 0 and _are_options(_CHEAP) else ())
 
 
 @functools.cache

@@ -19,18 +19,19 @@ import jax.core
 import numpy as np
 
 from jaxnlp._jax import executables, fusion
-from jaxnlp._jax.options import Options, compiler_options, quickest_options
+from jaxnlp._jax.options import Options, compiler_options, quicker_options
 from jaxnlp._jax.sharding import placement
 from jaxnlp._jax.tracing import is_staging, is_traced
 from jaxnlp.core.program import Program
 from jaxnlp.core.trees import Skeleton
 from jaxnlp.runtime import disk
-from jaxnlp.runtime.compiling import is_small, solver_settings
+from jaxnlp.runtime.compiling import FEW_DATA, is_small, solver_settings
 from jaxnlp.runtime.naming import SOURCE, name_of
 from jaxnlp.runtime.table import Kind, Table
 
 # Numbers in a stage's inputs. With no more, calling it takes longer than its arithmetic.
 TINY = 1000
+LONG = 2000  # operations: so many take seconds to optimise
 
 
 class Executable(NamedTuple):
@@ -125,10 +126,7 @@ class Stage:
         began = time.monotonic()
         last = len(jax.tree.leaves(skeleton.fill(numbers)[-1])) if self._consumes else 0
         lowered, treedef = _lower(self._flat(skeleton), numbers, last)
-        options = compiler_options(is_small(program.variables.size, numbers))
-        size = max(program.footprint, sum(map(np.size, numbers)))
-        if size <= TINY and not executables.has_loop(lowered):
-            options = quickest_options()
+        options = _options(program, numbers, lowered)
         key = _key(executables.content_of(lowered), options) if disk.folder() else None
         if (loaded := _load(key, len(numbers))) is not None:
             return loaded._replace(treedef=treedef)
@@ -146,7 +144,7 @@ class Stage:
         if transformed:
             return _methods.add(named, jax.jit(self._flat(skeleton)))
         size = sum(map(np.size, numbers))
-        options = quickest_options() if size <= TINY else compiler_options(False)
+        options = quicker_options(0) if size <= TINY else compiler_options(False)
         key = _key(name, options)
         if (found := _load(key, len(numbers))) is None:
             began = time.monotonic()
@@ -196,6 +194,17 @@ def while_loop(
             return state
         state = body(state)
     return fusion.while_loop(going, body, state, real)
+
+
+def _options(program: Program, numbers: list[Any], lowered: Any) -> Options:
+    """A model stage with no loop is optimised less if its arrays are small."""
+    size, text = sum(map(np.size, numbers)), lowered.as_text()
+    if "stablehlo.while" not in text:
+        if max(program.footprint, size) <= TINY:
+            return quicker_options(0)
+        if size <= FEW_DATA and text.count("\n") > LONG:
+            return quicker_options(1)
+    return compiler_options(is_small(program.variables.size, numbers))
 
 
 def _shape_of(number: Any) -> jax.ShapeDtypeStruct:
