@@ -1,4 +1,4 @@
-"""Turn off each safeguard of the default solver in turn, on CUTEst and the pitfalls.
+"""Turn off the default solver's safeguards that have a constant, in turn, on CUTEst and pitfalls.
 
 A safeguard is turned off by a value of its constant that it never reaches. The solver is compiled
 once for all of them, so that the counts can differ by a run or two from `benchmarks.cutest`.
@@ -24,24 +24,16 @@ NEVER = 1e30
 SAFEGUARDS: dict[str, dict[str, float]] = {
     "none": {},
     "second-order correction": {"line_search.MOST_CORRECTIONS": 0},
-    "acceptance by the optimality error": {"line_search.CONVERGING": 0},
-    "quicker backtracking": {"line_search.WILD": NEVER},
-    "end of a creeping restoration": {"line_search.CREEPING": 0},
-    "longest step": {"iteration.FARTHEST": NEVER},
-    "restoration on inconsistent constraints": {"iteration.INCONSISTENT": NEVER},
-    "restoration on short steps": {"restoration.MOST_SHORT_STEPS": NEVER},
-    "restoration to feasibility": {"restoration.RELAPSED": NEVER},
-    "reset of runaway multipliers": {"restoration.RUNAWAY": NEVER},
-    "rescaling after a flat start": {"restoration.OUTGROWN": NEVER},
-    "rescaling after a steep start": {"scaling.FASTEST_RESCALING": 1},
-    "least-squares multipliers": {"restarts.PLAUSIBLE": 0},
+    "longest step": {"line_search.LONGEST": NEVER},
+    "restoration on inconsistent constraints": {"step.INCONSISTENT": NEVER},
+    "restoration on short steps": {"step.MOST_SHORT_STEPS": NEVER},
+    "thin barrier near a solution": {"start.COLD": 0},
     "limit on iterations at one μ": {"barrier_update.MOST_ITERATIONS": NEVER},
     "raising μ": {"barrier_update.MOST_CUT_STEPS": NEVER},
-    "constraint relaxation": {"barrier_update.STRAINED": NEVER},
-    "δw in proportion to curvature": {"direction.OWN_CURVATURE": 0, "direction.MEAN_CURVATURE": 0},
+    "constraint relaxation": {"barrier_update.RELAXATION": 0},
+    "δw in proportion to curvature": {"direction.MEAN_CURVATURE": 0},
     "limit on an opening gap's slope": {"direction.WIDEST_OPENING": NEVER},
-    "limit on the multipliers' growth": {"direction.MULTIPLIER_GROWTH": NEVER},
-    "damping after a long search": {"regularisation.BACKTRACKS": NEVER},
+    "breaking of symmetry": {"direction.ASYMMETRY": 0},
     "safeguard of the duals": {"trial.DUAL_SPREAD": NEVER},
     "slack reset": {"trial.SLACK_RESET": NEVER},
     "damping of one-sided bounds": {"barrier.DAMPING": 0},

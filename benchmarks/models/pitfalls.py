@@ -117,6 +117,27 @@ def klee_minty(base: float) -> tuple[Problem, np.ndarray, Callable[[Any], bool]]
     return problem, np.zeros(10), lambda x: abs(gains @ x / base**10 - 1) < 1e-8
 
 
+def schedule(epoch: float) -> tuple[Problem, np.ndarray, Callable[[Any], bool]]:
+    """The earliest end of three tasks in a row, in seconds since an epoch."""
+    waits = lambda t: jnp.array([t[0] - epoch, t[1] - t[0] - 5, t[2] - t[1] - 3])
+    is_earliest = lambda t: np.allclose(t - epoch, [0, 5, 8], rtol=0, atol=1e-5)
+    return Problem(lambda t: t[2], ineq=waits), epoch + np.array([60, 120, 180]), is_earliest
+
+
+def at(*answer: float, within: float) -> Callable[[Any], bool]:
+    return lambda x: bool(np.abs(x - answer).max() <= within)
+
+
+def detour(count: int) -> tuple[Problem, np.ndarray, Callable[[Any], bool]]:
+    """The shortest path of so many waypoints round the unit disc, from the straight line."""
+    path = lambda x: jnp.vstack([np.array([-2.0, 0]), x.reshape(count, 2), np.array([2.0, 0])])
+    cost = lambda x: (count + 1) * jnp.sum(jnp.diff(path(x), axis=0) ** 2)
+    problem = Problem(cost, ineq=lambda x: jnp.sum(x.reshape(count, 2) ** 2, axis=1) - 1)
+    line = np.c_[np.linspace(-2, 2, count + 2)[1:-1], np.zeros(count)].ravel()
+    # Two tangents and an arc; the chords cut it a little shorter.
+    return problem, line, lambda x: abs(cost(x) / (2 * 3**0.5 + np.pi / 3) ** 2 - 1) < 2e-3
+
+
 RAY = Problem(lambda x: (x[0] + x[1]) ** 2 - x[2], eq=lambda x: x[0] - x[1] - 2 * x[2] - 1)
 BELL = Problem(lambda x: -jnp.exp(-near(1, 1)(x)), eq=lambda x: x[0] - 2 * x[1], lower=-20)
 CUSP = Problem(near(2, 0), ineq=lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
@@ -234,5 +255,17 @@ PITFALLS = {
     "a well far down a concave slope": single(
         Problem(lambda x: jnp.sum((x / 1e6) ** 4 / 2 - (x / 1e6) ** 2)), [1], [1e6]
     ),
+    "a schedule in Unix seconds": Pitfall(*schedule(1.7e9)),
+    "a short window far from the origin": Pitfall(
+        Problem(lambda x: near(1e9 - 1)(x) + 1e9, ineq=lambda x: jnp.append(x - 1e9, 1e9 + 3 - x)),
+        [1e9 + 2],
+        at(1e9, within=1e-6),
+    ),
+    "an exponential beside a distant bound": Pitfall(
+        Problem(lambda x: jnp.sum(jnp.exp(x - 1e5 - 2) - (x - 1e5)), lower=1e5),
+        [1e5 + 2.5],
+        at(1e5 + 2, within=1e-8),
+    ),
+    "a start on a line of symmetry": Pitfall(*detour(20)),
     "a narrow valley beside a bound": Pitfall(RIDGE, [0.003], [0.004], rtol=1e-3),
 }

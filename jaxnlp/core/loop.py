@@ -142,8 +142,8 @@ def verdict(
         # A solver that gave up at a point which passes has still solved the problem.
         open_to_success = claimed | (status == Status.STALLED) | (status == Status.MAX_ITERATIONS)
         open_to_success |= status == Status.TIME_LIMIT
-        last_passes = open_to_success & last.assessment.optimal
-        best_passes = open_to_success & best.assessment.optimal
+        passes = lambda point: open_to_success & point.passes(status == Status.STALLED)
+        last_passes, best_passes = passes(last.assessment), passes(best.assessment)
     unfinished = keep_last & ~best_passes & (status != Status.NOT_FINITE)
     point = select(last_passes | unfinished | (status == Status.UNBOUNDED), last, best)
     assert point.assessment is not None and point.multipliers is not None
@@ -168,8 +168,6 @@ def judge_of(solver: Solver, problem: FlatProblem, x0: Array) -> Callable[[Point
             return _judge_by_value(problem, point)
         start = kkt.reference_at(problem, x0)
         assessment, linear, multipliers = kkt.assess(problem, point.x, point.multipliers, start)
-        inside = jnp.all((problem.lower <= point.x) & (point.x <= problem.upper))
-        assessment = assessment._replace(optimal=assessment.optimal & inside)
         return point._replace(
             value=linear.objective, multipliers=multipliers, assessment=assessment
         )
@@ -212,8 +210,6 @@ def _observe(
     if status is None:
         assert reference is not None
         assessment, _, multipliers = kkt.assess(problem, iterate.x, multipliers, reference)
-        inside = jnp.all(problem.clip(iterate.x) == iterate.x)
-        assessment = assessment._replace(optimal=assessment.optimal & inside)
         status = jnp.where(assessment.optimal, Status.CONVERGED, RUNNING)
     stats = Stats(
         jnp.asarray(passes if iterate.iterations is None else iterate.iterations, jnp.int32),

@@ -1,9 +1,10 @@
-"""How large a problem's variables and functions are, so that no test depends on their units.
+"""The one scaling: how far each variable has to move, and what that does to each function.
 
-A size of 1 is assumed only where it makes a test stricter. Where the problem shows that a variable
-or a function is smaller, its own size is used.
+A length is a distance that the problem shows, so that it follows a variable's units and not its
+origin. The sizes of x and f tell how finely they can be represented, and only limit a length.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,57 +14,113 @@ from jax import Array
 
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.linalg.dense import Matrix, finite_part, magnitudes, max_norm
+from jaxnlp.linalg.dense import Diagonal, Matrix, finite_part, magnitudes, max_norm
 
 ROUNDING_ULPS = 4  # the error that a short sum of products collects
-ORDINARY = 0.1  # a start seldom shows a variable's whole range, so that from here its size is 1
-BEND_SHARE = 0.01  # the weight of the curvature in the objective's size: lengths enter it squared
+CURVATURE_SHARE = 0.01  # its weight in the objective's scale, which lengths enter squared
 
 
 class Curvature(NamedTuple):
-    """The size of the Lagrangian's Hessian H: estimates of |H| |x| and of |H| `lengths`."""
+    """|H| for the Lagrangian's Hessian H, or a diagonal that stands in for it; and |H| |x|."""
 
+    sizes: Matrix | Diagonal
     times_x: Array
-    times_lengths: Array
 
     @classmethod
-    def of(cls, hessian: Matrix, x: Array, lengths: Array) -> "Curvature":
+    def of(cls, hessian: Matrix, x: Array) -> "Curvature":
         sizes = magnitudes(hessian)
-        return cls(sizes.dot(jnp.abs(x)), sizes.dot(lengths))
+        return cls(sizes, sizes.dot(jnp.abs(x)))
+
+
+class Scale(NamedTuple):
+    """A length for each variable; and over those, the objective's slopes and the rows' changes."""
+
+    lengths: Array
+    slopes: Array
+    rows: Array
+
+    @property
+    def objective(self) -> Array:
+        """The most that one variable changes it."""
+        return max_norm(self.slopes * self.lengths)
 
 
 class Reference(NamedTuple):
-    """What the start shows of a problem.
+    """The start and its scale. `ceiling` is the objective if it is feasible, or else infinity."""
 
-    Attributes:
-        typical: the size, at most 1, below which a variable counts as near zero.
-        gradient: the magnitude of each entry of the objective's gradient.
-        objective: the most that one variable changes the objective over its length.
-        rows: the size of each constraint.
-        ceiling: the objective if the start is feasible, and otherwise infinity.
-    """
-
-    typical: Array
-    gradient: Array
-    objective: Array
-    rows: Array
+    x: Array
+    scale: Scale
     ceiling: Array
 
     @classmethod
     def blank(cls, problem: FlatProblem) -> "Reference":
         """A stand-in for a state that has evaluated nothing."""
-        ones, zero = jnp.ones(problem.size, problem.dtype), jnp.zeros((), problem.dtype)
-        rows = jnp.ones(problem.num_eq + problem.num_ineq, problem.dtype)
-        return cls(ones, ones, zero, rows, zero + jnp.inf)
+        zeros = jnp.zeros(problem.size, problem.dtype)
+        rows = jnp.zeros(problem.num_eq + problem.num_ineq, problem.dtype)
+        return cls(zeros, Scale(zeros, zeros, rows), jnp.full((), jnp.inf, problem.dtype))
 
-    def lengths(self, x: Array) -> Array:
-        """The size of each variable at x."""
-        return jnp.maximum(jnp.abs(x), self.typical)
+    @classmethod
+    def at(
+        cls, problem: FlatProblem, start: Linearization, scale: Scale | None = None
+    ) -> "Reference":
+        scale = scale_at(problem, start, jnp.zeros_like(start.x)) if scale is None else scale
+        feasible = jnp.all(violations(problem, start) <= row_rounding(start, scale))
+        ceiling = jnp.where(feasible & jnp.isfinite(start.objective), start.objective, jnp.inf)
+        return cls(start.x, scale, ceiling)
+
+
+def scale_at(
+    problem: FlatProblem, point: Linearization, travelled: Array, curvature: Curvature | None = None
+) -> Scale:
+    """The scale at a point, to which each variable has `travelled` so far from the start."""
+    x, info, width = point.x, jnp.finfo(problem.dtype), problem.upper - problem.lower
+    slopes, jacobian = jnp.where(width > 0, finite_part(jnp.abs(point.gradient)), 0), _slopes(point)
+    sizes = Diagonal(jnp.zeros_like(x)) if curvature is None else curvature.sizes
+    inverse, diagonal = jacobian.with_entries(_inverse(jacobian.entries)), sizes.diagonal()
+    entered = jacobian.with_entries(jnp.sign(jacobian.entries))
+
+    def across(changes: Array, counted: Array) -> Array:
+        """How far each variable alone must move to change its rows by so much, on average."""
+        return finite_part(inverse.transpose_dot(changes) / entered.transpose_dot(counted))
+
+    # A length that is too short only makes the check stricter, and grows as x moves.
+    longest = jnp.minimum(jnp.maximum(jnp.abs(x), 1), width)
+    # A variable's own: the way that it has come, Newton's step, or the way to its violated rows.
+    missed = finite_part(violations(problem, point))
+    own = jnp.maximum(slopes * _inverse(diagonal), across(missed, jnp.ones_like(missed)))
+    own = jnp.minimum(jnp.maximum(own, travelled), longest)
+
+    # That can vanish by accident. So it is raised until it changes the objective as much as any.
+    forces = slopes + sizes.dot(own)
+    share = _inverse(max_norm(forces * own))
+    rates = forces * share + jnp.sqrt(diagonal * share)
+    boxed = jnp.where(rates > 0, 0, jnp.minimum(finite_part(width), 1) / 10)
+    lengths = jnp.clip(_inverse(rates), jnp.maximum(own, boxed), longest)
+
+    # Without curvature only the constraints can stop it, so that it takes their length.
+    spans = finite_part(jnp.abs(point.constraints)) + jacobian.dot(lengths)
+    by_rows = across(spans, jnp.sign(spans))
+    # Where nothing shows a length, there is only the move that would use up the objective.
+    guess = 1 / jnp.maximum(finite_part(slopes / jnp.abs(point.objective)), 1)
+    by_rows = jnp.where((by_rows > 0) | (rates > 0), by_rows, guess)
+    lengths = jnp.clip(jnp.where(rates * diagonal > 0, 0, by_rows), lengths, longest)
+
+    # A length must be many roundings long, and its inverse square must not overflow.
+    least = float(info.eps) ** 0.5 * jnp.abs(x) + float(info.tiny) ** 0.25
+    lengths = jnp.minimum(jnp.maximum(lengths, least), width)
+    slopes = jnp.maximum(slopes, CURVATURE_SHARE * sizes.dot(lengths))
+    return Scale(jnp.where(width > 0, lengths, 1), slopes, jacobian.dot(lengths))
 
 
 def rounding(dtype: np.dtype) -> float:
     """The relative error to expect of a function's value."""
     return ROUNDING_ULPS * float(jnp.finfo(dtype).eps)
+
+
+def row_rounding(point: Linearization, *scales: Scale) -> Array:
+    """Each row's rounding error. Its terms that do not vanish with x are as large as its scale."""
+    constant = functools.reduce(jnp.minimum, (scale.rows for scale in scales))
+    return rounding(point.x.dtype) * (row_sizes(point, jnp.abs(point.x)) + constant)
 
 
 def row_sizes(point: Linearization, lengths: Array) -> Array:
@@ -73,54 +130,13 @@ def row_sizes(point: Linearization, lengths: Array) -> Array:
 
 def row_terms(point: Linearization, y: Array) -> Array:
     """|J|ᵀ |y|: the size of the rows' terms in each component of the Lagrangian's gradient."""
-    return finite_part(magnitudes(point.jacobian).transpose_dot(jnp.abs(y)))
+    return _slopes(point).transpose_dot(jnp.abs(y))
 
 
 def violations(problem: FlatProblem, point: Linearization) -> Array:
     """By how much each constraint is missed."""
     is_eq = np.arange(point.constraints.size) < problem.num_eq
     return jnp.where(is_eq, jnp.abs(point.constraints), jnp.maximum(-point.constraints, 0))
-
-
-def typical_sizes(problem: FlatProblem, start: Linearization, diagonal: Array | None) -> Array:
-    """For each variable, the change in it that alters a function as much as all its terms do.
-
-    `diagonal` is that of the Hessian, if it is at hand.
-    """
-    x, slopes = jnp.abs(start.x), finite_part(jnp.abs(start.gradient))
-    bends = jnp.zeros_like(x) if diagonal is None else finite_part(jnp.abs(diagonal))
-    inverse = lambda size: finite_part(1 / size)
-    share = inverse(jnp.abs(start.objective) + jnp.sum(x * (slopes + bends * x)))
-    rate = slopes * share + jnp.sqrt(bends * share)
-    rate += _slopes(start).transpose_dot(inverse(jnp.abs(start.constraints) + row_sizes(start, x)))
-    # Where no function depends on a variable, its start is the only evidence.
-    size = jnp.where((rate > 0) | (x == 0), jnp.maximum(x, 1 / rate), x)
-    width = problem.upper - problem.lower
-    size = jnp.minimum(jnp.where(size >= ORDINARY, 1, size), jnp.where(width > 0, width, 1))
-    # The inverse square of a length must not overflow.
-    return jnp.clip(size, float(jnp.finfo(x.dtype).tiny) ** 0.25, 1)
-
-
-def reference(
-    problem: FlatProblem,
-    start: Linearization,
-    typical: Array | None = None,
-    curvature: Curvature | None = None,
-) -> Reference:
-    """Measure the start."""
-    typical = typical_sizes(problem, start, None) if typical is None else typical
-    lengths = jnp.maximum(jnp.abs(start.x), typical)
-    gradient = finite_part(jnp.abs(start.gradient))
-    bends = 0 if curvature is None else BEND_SHARE * curvature.times_lengths
-    sizes = row_sizes(start, lengths)
-    feasible = jnp.all(violations(problem, start) <= problem.tol * jnp.minimum(sizes, 1))
-    return Reference(
-        typical,
-        gradient,
-        max_norm(jnp.maximum(gradient, bends) * lengths),
-        jnp.maximum(sizes, finite_part(jnp.abs(start.constraints))),
-        jnp.where(feasible & jnp.isfinite(start.objective), start.objective, jnp.inf),
-    )
 
 
 def probe_vector(size: int, dtype: np.dtype) -> np.ndarray:
@@ -136,15 +152,22 @@ def probe_curvature(problem: FlatProblem, x: Array, y: Array, lengths: Array) ->
         objective, constraints = problem.functions(x)
         return objective - y @ constraints
 
-    step = float(jnp.finfo(x.dtype).eps) ** 0.5
-    probe = probe_vector(x.size, x.dtype)
+    ulps, probe = rounding(x.dtype), probe_vector(x.size, x.dtype)
     # Two sets of signs, since the terms of a row may cancel in one.
     signs = np.stack([probe, np.where(np.arange(x.size) % 2, -probe, probe)])
-    moves = step * jnp.concatenate([jnp.zeros_like(x)[None], signs * x, signs * lengths])
+    # Each move is as many roundings of x long as it is short beside the lengths.
+    coarseness = jnp.maximum(max_norm(x / lengths), 1)
+    steps = jnp.sqrt(ulps * jnp.stack([1 / coarseness, coarseness])).repeat(2)[:, None]
+    moves = steps * jnp.concatenate([signs * x, signs * lengths])
     moves = jnp.where(problem.clip(x + moves) == x + moves, moves, -moves)
-    gradients = jax.vmap(jax.grad(lagrangian))(problem.clip(x + moves))
-    sizes = finite_part(jnp.abs(gradients[1:] - gradients[0])) / step
-    return Curvature(jnp.maximum(sizes[0], sizes[1]), jnp.max(sizes, axis=0))
+    gradients = jax.vmap(jax.grad(lagrangian))(problem.clip(x + jnp.pad(moves, ((1, 0), (0, 0)))))
+    sizes = finite_part(jnp.abs(gradients[1:] - gradients[0])) / steps
+    return Curvature(Diagonal(jnp.max(sizes[2:], axis=0) / lengths), jnp.max(sizes[:2], axis=0))
+
+
+def _inverse(values: Array) -> Array:
+    """1 / values, where a zero says nothing and gives zero."""
+    return finite_part(1 / values)
 
 
 def _slopes(point: Linearization) -> Matrix:

@@ -88,3 +88,15 @@ class DenseMatrix(NamedTuple):
         if columns is not None:
             entries = jnp.where(columns[None, :], entries, 0)
         return DenseMatrix(entries)
+
+
+class Diagonal(NamedTuple):
+    """A diagonal matrix."""
+
+    entries: Array
+
+    def dot(self, vector: Array) -> Array:
+        return self.entries * vector
+
+    def diagonal(self) -> Array:
+        return self.entries

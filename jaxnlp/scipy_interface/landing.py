@@ -38,14 +38,14 @@ class InteriorPoint(interior_point.InteriorPoint):
 
 def _landed(problem: FlatProblem, state: State, solution: Iterate) -> State:
     assert solution.multipliers is not None
-    x = _projected(problem, solution.x, state.reference.lengths(solution.x))
+    x = _projected(problem, solution.x, state.scaling.lengths)
     point = problem.algebra.linearize(problem.functions, x)
     assessment = kkt.check(problem, point, solution.multipliers, state.reference)
     counted = state.report._replace(evaluations=state.report.evaluations + jnp.any(x != solution.x))
     report = counted._replace(
         value=point.objective,
         violation=jnp.linalg.norm(scales.violations(problem, point)),
-        assessment=assessment,
+        assessment=assessment._replace(optimal_if_stalled=None),
     )
     landed = state._replace(point=state.point._replace(x=x), report=report)
     return select(assessment.optimal, landed, state._replace(report=counted))

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.core import kkt
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.scales import Curvature
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.linalg.dense import joined
+from jaxnlp.linalg.dense import DenseMatrix, joined
 from jaxnlp.solvers.accelerated_multiplier.basis import Estimate
 from jaxnlp.solvers.accelerated_multiplier.scaling import Scaled, Scaling
 from jaxnlp.solvers.accelerated_multiplier.search import Search
@@ -32,9 +32,7 @@ def user_multipliers(
     return Multipliers(eq, ineq, jnp.maximum(bounds, 0), jnp.maximum(-bounds, 0))
 
 
-def user_curvature(
-    scaling: Scaling, x: Array, hessian: Array, start: kkt.Reference
-) -> kkt.Curvature:
+def user_curvature(scaling: Scaling, x: Array, hessian: Array) -> Curvature:
     """The size of a scaled Hessian in the user's units."""
-    sizes = jnp.abs(hessian) * scaling.objective / scaling.variables[:, None] / scaling.variables
-    return kkt.Curvature(sizes @ jnp.abs(x), sizes @ start.lengths(x))
+    hessian *= scaling.objective / scaling.variables[:, None] / scaling.variables
+    return Curvature.of(DenseMatrix(hessian), x)

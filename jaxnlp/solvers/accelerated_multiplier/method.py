@@ -11,7 +11,7 @@ from jax import Array
 from jaxnlp.core import kkt
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem, Values
-from jaxnlp.core.solution import Multipliers, Residuals
+from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
@@ -135,7 +135,7 @@ class AcceleratedMultiplier(Solver):
         guessed[[problem.num_eq + index for index in self.initial_basis]] = True
 
         zero, inf, none = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0)
-        no, rows, columns = jnp.asarray(False), jnp.zeros(count, dtype), jnp.zeros(size, dtype)
+        rows, columns = jnp.zeros(count, dtype), jnp.zeros(size, dtype)
         point = Linearization(x0, inf, rows, columns, DenseMatrix(jnp.zeros((count, size), dtype)))
         return State(
             point=point,
@@ -149,7 +149,7 @@ class AcceleratedMultiplier(Solver):
             refuge=Refuge.at(point),
             reference=kkt.Reference.blank(problem),
             multipliers=problem.zero_multipliers(),
-            assessment=kkt.Assessment(Residuals(inf, inf, inf), no, no),
+            assessment=kkt.Assessment.blank(problem.dtype),
             status=jnp.int32(RUNNING),
             polishing=none,
             iterations=none,
@@ -227,7 +227,7 @@ class AcceleratedMultiplier(Solver):
             origin=Extent.around(here, _is_eq(problem)),
             refuge=Refuge.at(point),
             reference=select(
-                state.evaluations == 0, kkt.reference(problem, point), state.reference
+                state.evaluations == 0, kkt.Reference.at(problem, point), state.reference
             ),
             evaluations=state.evaluations + 1,
         )
@@ -266,7 +266,7 @@ class AcceleratedMultiplier(Solver):
         multipliers = convergence.user_multipliers(problem, scaling, point, estimate)
         # An estimate may be far too large, and would then excuse too much.
         trusted = jnp.where(restoring, 0, hessian if state.secants is None else 0.01 * hessian)
-        curvature = convergence.user_curvature(scaling, point.x, trusted, state.reference)
+        curvature = convergence.user_curvature(scaling, point.x, trusted)
         assessment = kkt.check(problem, point, multipliers, state.reference, curvature)
 
         small = estimate.error < float(self.magnitude_tol)  # (40)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnlp.core.kkt import probe_vector
+from jaxnlp.core.scales import probe_vector
 from jaxnlp.core.trees import select
 from jaxnlp.linalg.cholesky import Factor, cholesky
 from jaxnlp.linalg.dense import joined, max_norm

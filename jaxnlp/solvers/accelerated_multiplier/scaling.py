@@ -3,12 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import ROUNDING_LIMIT, ROUNDING_ULPS
 from jaxnlp.linalg.dense import max_norm
 
 # Against constraints of slope 1, so that the paper's first weight, 1, keeps Step 1 near them.
@@ -71,7 +69,7 @@ class Scaling(NamedTuple):
             (problem.lower - point.x) / self.variables,
             (problem.upper - point.x) / self.variables,
             point.objective / self.objective,
-            (point.constraints - _margins(problem, point)) / self.rows,
+            point.constraints / self.rows,
             jnp.where(free, point.gradient * self.variables / self.objective, 0),
             jnp.where(free, jacobian, 0),
         )
@@ -81,14 +79,6 @@ class Scaling(NamedTuple):
         inside = problem.clip(x + self.variables * step)
         inside = jnp.where(step >= here.upper, problem.upper, inside)
         return jnp.where(step <= here.lower, problem.lower, inside)
-
-
-def _margins(problem: FlatProblem, point: Linearization) -> Array:
-    """How far inside each inequality to aim, where rounding exceeds what the check excuses."""
-    terms = jnp.abs(point.jacobian.entries) @ jnp.abs(point.x)
-    noise = float(jnp.finfo(point.x.dtype).eps) * terms
-    coarse = jnp.isfinite(noise) & (ROUNDING_ULPS * noise > ROUNDING_LIMIT)
-    return jnp.where(coarse & (np.arange(noise.size) >= problem.num_eq), 2 * noise, 0)
 
 
 def variable_units(problem: FlatProblem, x: Array) -> Array:

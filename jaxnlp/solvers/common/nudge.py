@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import probe_vector
+from jaxnlp.core.scales import probe_vector
 
 
 def nudge(problem: FlatProblem, x: Array, fraction: float | Array) -> Array:

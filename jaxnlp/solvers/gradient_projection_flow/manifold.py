@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import ROUNDING_ULPS
+from jaxnlp.core.scales import ROUNDING_ULPS
 from jaxnlp.linalg.dense import joined
 
 Projector = Callable[[Array, Array, Array, Array], tuple[Array, Array]]

@@ -123,7 +123,7 @@ class GradientProjectionFlow(Solver):
 
     def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> FlowState:
         point = problem.algebra.linearize(problem.functions, x0)
-        site, reference = site_of(problem, point), kkt.reference(problem, point)
+        site, reference = site_of(problem, point), kkt.Reference.at(problem, point)
         given = multipliers or problem.zero_multipliers()
         checked = kkt.complete_multipliers(problem, point, Multipliers(given.eq, given.ineq))
         assessment = kkt.check(problem, point, checked, reference)
@@ -134,7 +134,9 @@ class GradientProjectionFlow(Solver):
             checked=checked,
             assessment=assessment,
             reference=reference,
-            seeker=feasible_start.new_seeker(reference.rows),
+            seeker=feasible_start.new_seeker(
+                jnp.maximum(reference.scale.rows, jnp.abs(point.constraints))
+            ),
             metric=euclidean_metric(x0),
             pace=_first_pace(site, self.initial_step),
             record=Record(zero + jnp.inf, zero + jnp.inf, count),
@@ -149,7 +151,7 @@ class GradientProjectionFlow(Solver):
         trial = lax.cond(
             flowing, lambda: self._follow(problem, state), lambda: self._seek(problem, state)
         )
-        eq, ineq = jnp.split(trial.multipliers[: state.reference.rows.size], [problem.num_eq])
+        eq, ineq = jnp.split(trial.multipliers[: state.reference.scale.rows.size], [problem.num_eq])
         assessment, _, checked = kkt.assess(
             problem, trial.site.x, Multipliers(eq, ineq), state.reference
         )
@@ -288,7 +290,7 @@ def _is_no_higher(problem: FlatProblem, state: FlowState, end: Site, multipliers
     """Whether f has risen by no more than rounding, and what x missed of V(G), can explain."""
     site, ulps = state.site, VALUE_ULPS * float(jnp.finfo(problem.dtype).eps)
     terms = jnp.abs(site.objective) + jnp.abs(site.gradient) @ jnp.abs(site.x)
-    terms += jnp.minimum(jnp.max(state.reference.gradient), 1)
+    terms += jnp.minimum(jnp.max(state.reference.scale.slopes), 1)
     off = jnp.abs(multipliers) @ (jnp.abs(misses(problem, site.rows)) + site.noise)
     noise = ulps * terms + off
     # Terms of second order may cancel, and leave much more error. Then the slopes are believed.

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.scales import Curvature, Reference, Scale
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.linalg.dense import joined
+from jaxnlp.linalg.dense import Matrix, joined, max_norm
+from jaxnlp.solvers.interior_point.scaling import Scaling
 
 DAMPING = 1e-4  # κ_d of their section 3.7: keeps a lone barrier from driving x to infinity
 TO_BOUNDARY = 0.99  # their τ_min
@@ -34,13 +37,53 @@ class Point(NamedTuple):
         return self.duals[: self.slack.size]
 
 
+class Trial(NamedTuple):
+    """A point of the barrier problem, with all that its one evaluation shows.
+
+    Attributes:
+        hessian: of the Lagrangian, without the fixed variables.
+        scale: the point's own; `scaling` is the one in force.
+        gradient: of the objective in force, which is zero during restoration.
+        dual_residual: the gradient of the Lagrangian.
+        residual: of the rows and their slacks, beyond any relaxation.
+        row_noise: the rounding error of each row.
+    """
+
+    point: Point
+    gaps: Array
+    mu: Array
+    linear: Linearization
+    hessian: Matrix
+    curvature: Curvature
+    scale: Scale
+    reference: Reference
+    scaling: Scaling
+    gradient: Array
+    dual_residual: Array
+    residual: Array
+    row_noise: Array
+
+    @property
+    def theta(self) -> Array:
+        """The scaled violation θ."""
+        return jnp.sqrt(jnp.sum((self.residual / self.scaling.rows) ** 2))
+
+    @property
+    def theta_noise(self) -> Array:
+        return jnp.sum(self.row_noise / self.scaling.rows)
+
+    @property
+    def largest_multiplier(self) -> Array:
+        """Of the rows, in scaled units."""
+        return max_norm(self.point.y * self.scaling.rows) / self.scaling.objective
+
+
 class Barrier:
     """The geometry of one problem's bounds and slacks.
 
     Attributes:
         free: the variables that are not fixed.
         present: the entries that have a barrier.
-        damping: the weight of each gap in the linear damping term.
         projects: whether a step bends along the bounds, where it would otherwise stop at the first.
             That would undo what it gains on any rows.
     """
@@ -59,8 +102,6 @@ class Barrier:
         self._finite, self._bounds = finite, {1: lower, -1: upper}
         self.present = joined(self.is_ineq, *(finite[s] for s in self.signs))
         self.is_eq = np.arange(self.present.size) < problem.num_eq
-        alone = joined(np.zeros(self.rows, bool), *(finite[s] & ~finite[-s] for s in self.signs))
-        self.damping = DAMPING * alone.astype(problem.dtype)
         self.count = jnp.maximum(jnp.sum(self.present, dtype=problem.dtype), 1)
         self.projects = bool(self.signs) and not self.rows and problem.size > MANY_VARIABLES
 
@@ -70,6 +111,17 @@ class Barrier:
     def each(self, rows: Array, variables: Array) -> Array:
         """One number for each entry, from one for each row and one for each variable."""
         return joined(rows, *(variables for _ in self.signs))
+
+    def damping(self, trial: Trial) -> Array:
+        """The weight of each gap, over μ, in the linear term that stops a lone bound repelling x.
+
+        It is in the start's scale: in one that grew with x it would never take hold.
+        """
+        first, finite = trial.reference.scale, self._finite
+        share = first.objective / trial.scaling.objective
+        weights = DAMPING * jnp.where(share > 0, jnp.minimum(share, 1), 1) / first.lengths
+        alone = (jnp.where(finite[s] & ~finite[-s], weights, 0) for s in self.signs)
+        return joined(jnp.zeros(self.rows, weights.dtype), *alone)
 
     def gaps(self, point: Point) -> Array:
         """The slacks and the distances to the bounds; 1 where there is no barrier."""
@@ -106,13 +158,11 @@ class Barrier:
         taken = jnp.maximum(joined(jnp.zeros(self.rows, slope.dtype), slope, -slope), 0)
         return jnp.where(self.each(jnp.ones(self.rows, bool), self.free), duals, taken)
 
-    def clear(self, x: Array, push: Array, typical: Array) -> Array:
-        """Move x inside the bounds by the share `push` of their size, as in their section 3.6."""
-        width = self.problem.upper - self.problem.lower
+    def clear(self, x: Array, push: Array) -> Array:
+        """Move each variable at least so far inside its bounds, as in their section 3.6."""
         for s in self.signs:
             bound = self._bounds[s]
-            size = jnp.minimum(jnp.maximum(jnp.abs(bound), typical), width)
-            room = jnp.where(self._finite[s], jnp.maximum(push * size, self._margin(bound)), 0)
+            room = jnp.where(self._finite[s], jnp.maximum(push, self._margin(bound)), 0)
             x = jnp.maximum(x, bound + room) if s > 0 else jnp.minimum(x, bound - room)
         return x
 

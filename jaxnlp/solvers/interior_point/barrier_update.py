@@ -1,110 +1,161 @@
 """The barrier parameter μ: step A-3 of Wächter and Biegler (2006), and when to raise it."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.core import kkt
-from jaxnlp.solvers.interior_point.barrier import Barrier
-from jaxnlp.solvers.interior_point.initialisation import FIRST_MU
-from jaxnlp.solvers.interior_point.line_search import Decision
-from jaxnlp.solvers.interior_point.state import State
-from jaxnlp.solvers.interior_point.trial import Trial
+from jaxnlp.core import scales
+from jaxnlp.linalg.dense import max_norm
+from jaxnlp.solvers.interior_point.barrier import Barrier, Trial
 
 MU_DECREASE = 0.2  # their κ_μ
 SOLVED = 10.0  # their κ_ε, times μ: the error at which a barrier problem counts as solved
 MOST_ITERATIONS = 10  # or the iterations spent on it, if θ is below the next
 NEARLY_FEASIBLE = 1e-2
-ROUNDS = 3  # how many times one iteration may lower μ
-STRAINED = 1e4  # the scaled multiplier beyond which the constraints are relaxed; chains reach 1e3
+LARGE_MULTIPLIER = 100.0  # their s_max: beyond it, errors are measured relative to the multipliers
+STRAINED = 1e6  # the scaled multiplier beyond which rows are relaxed; long chains reach 1e5
 RELAXATION = 1e-2  # times μ
-CUT_SHORT = 0.5  # a step is cut if the fraction to the boundary leaves it less than this α,
-FAR_GAIN = 30.0  # and it still gains this many times the barrier's duality gap
 MOST_CUT_STEPS = 3  # fewer happen by chance as the active set is found
+BLOCKED = 1e-2  # an α so small shows a barrier that is too thin by about that factor
 MANY_GAPS = 100  # with fewer, quasi-Newton steps soon open again those that closed too early
-CENTRED = 0.05  # the share of the duality gap that a step may promise, for μ to be lowered
-GENTLE_DECREASE = 0.5  # about what a quasi-Newton step or two can follow
-JAMMED = 1e-2  # two steps in a row with so small an α, at the first μ, raise it once
-THICKER = 100.0  # by this factor, which three or four iterations take back
+CENTRED = 0.05  # the share of the duality gap that such a step may promise, for μ to be halved
 
 
-def least_mu(barrier: Barrier, state: State, trial: Trial, checked: kkt.Conditions) -> Array:
-    """A μ at which complementarity passes the success check with room to spare."""
-    unit = trial.model.scaling.objective
-    passing = jnp.minimum(checked.gap_tol, checked.total_gap_tol / barrier.count)
-    # An inequality that uses its relaxation is missed by that much, times its multiplier.
-    missed = jnp.maximum(RELAXATION * trial.largest_multiplier, 1)
-    least = jnp.minimum(
-        passing / jnp.where(state.relaxation > 0, missed, 1), barrier.problem.tol * unit
-    )
-    least /= 10
-    # If the check fails even there, a small term of the objective needs a smaller μ still.
-    deeper = jnp.maximum(trial.mu / 100, least * barrier.eps**0.5)
-    return jnp.where((trial.mu < 2 * least) & ~checked.first_order, deeper, least)
+class Errors(NamedTuple):
+    """The parts of the optimality error E_μ, their (5): scaled, and beyond their rounding."""
+
+    dual: Array
+    primal: Array
+    least_product: Array
+    largest_product: Array
+    dual_scale: Array
+
+    @classmethod
+    def of(cls, barrier: Barrier, trial: Trial, restoring: Array) -> "Errors":
+        (unit, rows, lengths, _), (x, _, duals) = trial.scaling, trial.point
+        total = jnp.sum(jnp.abs(duals) * barrier.each(rows, lengths))
+        mean = total / (barrier.count + barrier.problem.num_eq)
+        dual_scale, ulps = jnp.maximum(unit, mean / LARGE_MULTIPLIER), scales.rounding(x.dtype)
+        slopes = jnp.maximum(jnp.abs(trial.dual_residual) - ulps * trial.curvature.times_x, 0)
+        noise = barrier.each(trial.row_noise, ulps * jnp.abs(x))
+        most, least = (duals * (trial.gaps + sign * noise) for sign in (1, -1))
+        return cls(
+            max_norm(slopes * lengths) / dual_scale,
+            jnp.where(restoring, 0, jnp.maximum(trial.theta - trial.theta_noise, 0)),
+            jnp.min(jnp.where(barrier.present, most, jnp.inf), initial=jnp.inf),
+            jnp.max(jnp.where(barrier.present, least, 0), initial=0),
+            dual_scale,
+        )
+
+    def total(self, mu: Array) -> Array:
+        centrality = jnp.maximum(self.largest_product - mu, mu - self.least_product)
+        return jnp.maximum(jnp.maximum(self.dual, self.primal), centrality / self.dual_scale)
 
 
-def next_relaxation(barrier: Barrier, state: State, trial: Trial, mu: Array) -> Array:
-    """The residual that the constraints may keep: none, until the multipliers grow large.
+class Step(NamedTuple):
+    """The step that led to a point, if it `moved` at all.
 
-    Constraints that force a variable on to its bound leave the barrier no interior, and drive the
-    multipliers to infinity. A residual that falls only as fast as μ keeps them bounded (Haeser,
-    Hinder and Ye, 2021).
+    Attributes:
+        tiny: it promised less than the values of φ could show.
+        allowed: the α that the boundary allowed, or 1 if the search went on to shorten it.
+        gain: what it promised of φ; and `whole_gain` at α = 1.
     """
-    needed = (state.relaxation > 0) | (trial.largest_multiplier > STRAINED)
-    share = jnp.minimum(mu / trial.model.scaling.objective, 1)
-    share = share if barrier.problem.num_ineq or barrier.signs else barrier.problem.tol / 10
-    if state.watchdog is not None:
-        needed &= ~state.watchdog.spent
-    return jnp.where(needed & ~state.restoration.active, RELAXATION * share, 0)
+
+    moved: Array
+    tiny: Array
+    allowed: Array
+    gain: Array
+    whole_gain: Array
 
 
-def next_mu(
-    barrier: Barrier, state: State, trial: Trial, decision: Decision, least: Array
-) -> tuple[Array, Array]:
-    """Their superlinear rule (7), or a μ to match the gains; and the new count of cut steps.
+class BarrierUpdate(NamedTuple):
+    """μ, and how the solve of its barrier problem is going.
 
-    Near the central path the objective is within Σ gap · dual of its minimum. Steps that gain much
-    more than that are far from the path, and with so thin a barrier they crawl along the boundary.
+    Attributes:
+        relaxation: the scaled residual that a constraint may keep.
+        error: the least E_μ so far at this μ.
+        cut_steps: in a row, that a boundary cut short far from the central path.
+        fallen: μ has been lowered, so that the start's was no mistake.
     """
-    mu, search, errors, unit = trial.mu, state.search, trial.errors, trial.model.scaling.objective
-    theta = trial.merit.theta
-    slow = (
-        (state.counters.at_this_mu >= MOST_ITERATIONS)
-        & (theta <= NEARLY_FEASIBLE)
-        & (state.counters.cut_steps == 0)
-    )
-    forced = decision.tiny | (decision.moved & ~state.restoration.active & slow)
-    # A slope does not grow with the problem's extent, as μ and the residuals do.
-    balanced = decision.moved & (errors.dual <= SOLVED * FIRST_MU)
-    for _ in range(ROUNDS):
-        lower = jnp.maximum(least, mu * jnp.minimum(MU_DECREASE, jnp.sqrt(mu / unit)))
-        solved = forced | (balanced & (errors.total(mu) <= SOLVED * mu / unit))
-        mu, forced = jnp.where(solved, jnp.minimum(lower, mu), mu), False
 
-    if barrier.problem.algebra.hessian.quasi_newton and barrier.present.size > MANY_GAPS:
-        many = (barrier.count > MANY_GAPS) & ~state.restoration.active
-        mu = jnp.where(many, _gentle_mu(barrier, state, trial, decision, least), mu)
+    mu: Array
+    relaxation: Array
+    error: Array
+    iterations: Array
+    cut_steps: Array
+    fallen: Array
 
-    gain, count = -search.alpha * search.slope / barrier.count, state.counters.cut_steps
-    cut = (search.alpha < CUT_SHORT) & (search.backtracks == 0)
-    count = jnp.where(decision.moved, cut * (count + (gain > FAR_GAIN * trial.mu)), count)
-    raise_mu = decision.moved & (count >= MOST_CUT_STEPS)
-    mu = jnp.where(raise_mu, jnp.maximum(gain, trial.mu), mu)
-    # Far from feasible, the first barrier may be too thin to keep the steps off the boundary.
-    first = (jnp.abs(trial.mu / unit - FIRST_MU) < FIRST_MU / 2) & ~state.restoration.active
-    jammed = decision.moved & cut & (search.alpha < JAMMED) & (theta > NEARLY_FEASIBLE)
-    jammed &= first & (state.counters.short_steps > 0)
-    return jnp.where(jammed, jnp.maximum(mu, THICKER * trial.mu), mu), count
+    @classmethod
+    def first(cls, zero: Array) -> "BarrierUpdate":
+        none = jnp.zeros((), jnp.int32)
+        return cls(zero + 1, zero, zero + jnp.inf, none, none, jnp.asarray(False))
 
+    def least(self, barrier: Barrier, trial: Trial, passing: Array) -> Array:
+        """A μ at which the success check should pass with room to spare, as it is `passing`."""
+        # An inequality that uses its relaxation is missed by that much, times its multiplier.
+        missed = jnp.maximum((self.relaxation > 0) * RELAXATION * trial.largest_multiplier, 1)
+        least = barrier.problem.tol * trial.scaling.objective / (10 * missed)
+        # If the check fails even there, a small term of the objective needs a smaller μ still.
+        deeper = jnp.maximum(trial.mu / 100, least * barrier.eps**0.5)
+        return jnp.where((trial.mu < 2 * least) & ~passing, deeper, least)
 
-def _gentle_mu(
-    barrier: Barrier, state: State, trial: Trial, decision: Decision, least: Array
-) -> Array:
-    """For quasi-Newton steps: μ falls once a step promises little beside the duality gap.
+    def after(
+        self, barrier: Barrier, trial: Trial, step: Step, least: Array, restoring: Array
+    ) -> tuple["BarrierUpdate", Array]:
+        """At a point that is accepted. Also whether it made progress."""
+        errors, unit = Errors.of(barrier, trial, restoring), trial.scaling.objective
+        mu = self._lowered(barrier, trial, step, errors, least, restoring)
 
-    Such steps cannot follow a μ that falls superlinearly. Gaps then close before their time, and
-    among many there is always one to cut the step short.
-    """
-    centred = -state.search.slope <= CENTRED * barrier.count * trial.mu
-    solved = decision.moved & centred & (trial.merit.theta <= NEARLY_FEASIBLE)
-    lower = jnp.minimum(jnp.maximum(GENTLE_DECREASE * trial.mu, least), trial.mu)
-    return jnp.where(solved | decision.tiny, lower, trial.mu)
+        # Near the central path, f is within Σ gap · dual of its minimum. Steps that gain far more,
+        # or can hardly begin, are far from it: so thin a barrier has them crawl along the boundary.
+        gain = step.gain / barrier.count
+        blocked = (step.allowed < BLOCKED) & ~restoring & ~self.fallen & (errors.total(mu) > 1)
+        far = blocked | (gain > MOST_CUT_STEPS * trial.mu)
+        cut = jnp.where(step.moved, (step.allowed < 0.5) * (self.cut_steps + far), self.cut_steps)
+        thicker = jnp.maximum(gain, blocked * jnp.minimum(trial.mu / BLOCKED, SOLVED * unit))
+        mu = jnp.where(step.moved & (cut >= MOST_CUT_STEPS), jnp.maximum(thicker, trial.mu), mu)
+
+        # Constraints that leave the barrier no interior drive the multipliers to infinity. A
+        # residual that falls only as fast as μ keeps them bounded (Haeser, Hinder and Ye, 2021).
+        needed = (self.relaxation > 0) | (trial.largest_multiplier > STRAINED)
+        share = jnp.where(jnp.any(barrier.present), jnp.minimum(mu / unit, 1), least / unit)
+
+        new, error = mu != trial.mu, errors.total(mu)
+        following = BarrierUpdate(
+            mu,
+            jnp.where(needed & ~restoring, RELAXATION * share, 0),
+            jnp.where(new | ~step.moved, error, jnp.minimum(self.error, error)),
+            jnp.where(new, 0, self.iterations + step.moved),
+            jnp.where(new, 0, cut),
+            self.fallen | (mu < trial.mu),
+        )
+        return following, new | (error < 0.9 * self.error)
+
+    def _lowered(
+        self,
+        barrier: Barrier,
+        trial: Trial,
+        step: Step,
+        errors: Errors,
+        least: Array,
+        restoring: Array,
+    ) -> Array:
+        """Their superlinear rule (7), as often as it applies."""
+        mu, unit, feasible = trial.mu, trial.scaling.objective, trial.theta <= NEARLY_FEASIBLE
+        # A slope does not grow with the problem's extent, as μ and the residuals do.
+        balanced = step.moved & (errors.dual <= 1)
+        slow = (self.iterations >= MOST_ITERATIONS) & (self.cut_steps == 0) & feasible & ~restoring
+        forced = step.tiny | (balanced & slow)
+        for _ in range(3):
+            lower = jnp.maximum(least, mu * jnp.minimum(MU_DECREASE, jnp.sqrt(mu / unit)))
+            solved = forced | (balanced & (errors.total(mu) <= SOLVED * mu / unit))
+            mu, forced = jnp.where(solved, jnp.minimum(lower, mu), mu), False
+        if not (barrier.problem.algebra.hessian.quasi_newton and barrier.present.size > MANY_GAPS):
+            return mu
+        # Quasi-Newton steps cannot follow so fast a fall. Gaps then close before their time, and
+        # among many there is always one to cut the step short.
+        centred = step.moved & feasible & (step.whole_gain <= CENTRED * barrier.count * trial.mu)
+        halved = jnp.minimum(jnp.maximum(trial.mu / 2, least), trial.mu)
+        gentle = jnp.where(centred | step.tiny, halved, trial.mu)
+        return jnp.where((barrier.count > MANY_GAPS) & ~restoring, gentle, mu)

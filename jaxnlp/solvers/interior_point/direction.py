@@ -16,35 +16,31 @@ from jax import Array
 from jaxnlp.core import scales
 from jaxnlp.linalg.dense import joined, max_norm
 from jaxnlp.linalg.regularised import RegularisedSystem
-from jaxnlp.solvers.interior_point.barrier import Barrier, Point
-from jaxnlp.solvers.interior_point.regularisation import Regularisation
-from jaxnlp.solvers.interior_point.state import Restoration
-from jaxnlp.solvers.interior_point.trial import Trial, penalty
+from jaxnlp.solvers.interior_point.barrier import Barrier, Point, Trial
+from jaxnlp.solvers.interior_point.inertia_correction import LEAST_DELTA_W, InertiaCorrection
+from jaxnlp.solvers.interior_point.restoration import Restoration
 
-OWN_CURVATURE = 1e-2  # the weight of a variable's own curvature in its share of δw
-MEAN_CURVATURE = 5e-2  # and of the mean of all, lest one that happens to be flat take the step
+MEAN_CURVATURE = 5e-2  # its weight in δw, which so keeps up with a Hessian that outgrows the scale
 WIDEST_OPENING = 1e3  # the most by which a gap counts as growing, in the slope of a step
-MULTIPLIER_GROWTH = 1e6  # about the most by which one step multiplies the multipliers
-DUAL_DROP = 0.9  # the most that a quasi-Newton step takes off the dual of a bound, as a share
-SHARPNESS = 0.3  # as a power of eps: how nearly the final step imposes its active set
-UNDERSTATED = 100.0  # the most by which a start near zero is taken to understate a length
+DUAL_DROP = 0.9  # the most that an inexact step takes off the dual of a bound, as a share
+ASYMMETRY = 1e-5  # the share of the force that is arbitrary where the curvature is negative
 
 
-class Request(NamedTuple):
+class Kind(NamedTuple):
     """Which step is wanted, if not the Newton step of the barrier problem.
 
     Attributes:
         correction: the shortest step back to the constraints; their section 2.4.
-        fit: least-squares multipliers; their (36).
+        fit: least-squares multipliers, their (36), with each dual weighted by its gap.
         escape: the response to an arbitrary force. Just above the δw that cures the inertia, it
             is dominated by a direction of negative curvature along which the active rows hold.
-        polish: the Newton step with μ = 0 and the constraints of `active` held as equalities.
+        final: the Newton step with μ = 0 and the constraints of `active` held as equalities.
     """
 
     correction: Array
     fit: Array
     escape: Array
-    polish: Array
+    final: Array
     active: Array
     sigma: Array
 
@@ -54,9 +50,10 @@ class Direction(NamedTuple):
 
     Attributes:
         slope: of φ along the step.
-        unmet: the linearised infeasibility that it leaves, as a share of θ.
+        infeasibility: what it leaves of θ in the linearised constraints, as a share.
         dominant: a δw that makes the Hessian diagonally dominant.
-        size: its largest entry, relative to the variables.
+        size: its largest entry, in lengths.
+        curvature: the damping that would halve it.
         primal_rate: the largest share of a gap that it uses up.
         dual_rate: the same for the duals.
     """
@@ -64,121 +61,103 @@ class Direction(NamedTuple):
     step: Point
     correct_inertia: Array
     slope: Array
-    unmet: Array
+    infeasibility: Array
     dominant: Array
     size: Array
+    curvature: Array
     primal_rate: Array
     dual_rate: Array
 
 
 def search_direction(
-    barrier: Barrier,
-    trial: Trial,
-    mu: Array,
-    residuals: tuple[Array, Array],
-    restoration: Restoration,
-    regularisation: Regularisation,
-    wanted: Request,
+    barrier: Barrier, trial: Trial, restoration: Restoration, shifts: InertiaCorrection, kind: Kind
 ) -> Direction:
     """Factorise the KKT system at the trial point, and solve it."""
-    model, point, gaps, (residual, theta) = trial.model, trial.point, trial.gaps, residuals
-    (unit, rows, variables), free, m = model.scaling, barrier.free, barrier.rows
-    jacobian = model.linear.jacobian
+    point, gaps, mu, hessian = trial.point, trial.gaps, trial.mu, trial.hessian
+    (unit, rows, lengths, _), free, m = trial.scaling, barrier.free, barrier.rows
+    jacobian = trial.linear.jacobian
     jacobian = jacobian.masked(None, free) if len(barrier.signs) == 2 else jacobian
+    sigma, target = _complementarity(barrier, trial, kind)
 
-    # Linearised complementarity gives each new dual as `target` - Σ · (the change in its gap).
-    sigma, target = wanted.sigma, mu / gaps
-    sharp = barrier.eps**SHARPNESS
-    sigma *= jnp.where(wanted.polish, jnp.where(wanted.active, 1 / sharp, sharp), 1)
-    target = jnp.where(wanted.polish, wanted.active * (point.duals - sigma * gaps), target)
-    target = jnp.where(barrier.present, target, 0)
-
-    metric = unit / jnp.maximum(model.lengths, jnp.minimum(variables, 1)) ** 2
-    bends = model.curvature.times_lengths / model.lengths
-    weights, dominant = _shift_weights(metric, bends, model.hessian.diagonal(), free)
-    projecting = wanted.correction | wanted.fit
-    primal = regularisation.delta_w * weights + regularisation.damping * metric
-    primal = jnp.where(projecting, metric + jnp.abs(model.hessian.diagonal()), primal)
-    primal = jnp.where(free, primal + sum(barrier.sides(sigma)), 1)
+    metric, diagonal = unit / lengths**2, hessian.diagonal()
+    sums = trial.curvature.sizes.dot(lengths) / lengths
+    mean = jnp.expm1(jnp.sum(jnp.log1p(sums / metric)) / jnp.maximum(jnp.sum(free), 1))
+    weights = metric * (1 + MEAN_CURVATURE * mean)
+    dominant = jnp.max((sums - jnp.abs(diagonal) - diagonal) / weights, initial=0)
+    # Where the violation is not convex, Gauss and Newton's step does far better than a shifted one.
+    shifted = shifts.delta_w > 1.01 * LEAST_DELTA_W
+    gauss_newton = restoration.active & shifted & ~kind.escape
+    primal = jnp.where(gauss_newton, LEAST_DELTA_W * metric, shifts.delta_w * weights)
+    primal += shifts.damping * metric
+    projecting = kind.correction | kind.fit
+    primal = jnp.where(projecting, metric + kind.correction * jnp.abs(diagonal), primal)
     inverse_sigma = jnp.where(barrier.is_ineq, 1 / sigma[:m], 0)
-    softness = penalty(restoration, model.scaling)
-    # Where a row's gradient vanishes, this keeps its multiplier from exploding.
-    stabiliser = (
-        theta * rows**2 / (MULTIPLIER_GROWTH * unit * jnp.maximum(trial.largest_multiplier, 1))
-    )
+    compliance = restoration.compliance(trial.scaling)
     system = RegularisedSystem.factor(
         barrier.problem.algebra.kkt,
-        model.hessian.with_entries(jnp.where(projecting, 0, model.hessian.entries)),
+        hessian.with_entries(jnp.where(projecting | gauss_newton, 0, hessian.entries)),
         jacobian,
-        primal,
-        inverse_sigma + softness + stabiliser,
-        regularisation.delta_c,
-        _least_curvature(trial, metric, bends),
+        jnp.where(free, primal + sum(barrier.sides(sigma)), 1),
+        inverse_sigma + compliance,
+        shifts.delta_c,
+        metric,
         rows**2 / unit,
     )
 
-    damping = jnp.where(wanted.polish, 0, jnp.minimum(mu, unit)) * barrier.damping
-    damping /= barrier.each(rows, variables)
+    damping = jnp.where(kind.final | kind.fit, 0, mu) * barrier.damping(trial)
     force = barrier.force(target - damping - point.duals) - trial.dual_residual
-    probe = scales.probe_vector(point.x.size, point.x.dtype) / model.lengths
-    force = jnp.where(wanted.correction | ~free, 0, jnp.where(wanted.escape, probe, force))
+    # On a line of symmetry, nothing else would ever lead down the negative curvature.
+    probe = scales.probe_vector(point.x.size, point.x.dtype) / lengths
+    force += (shifted & ~kind.final) * ASYMMETRY * max_norm(force * lengths) * probe
+    force = jnp.where(kind.correction | ~free, 0, jnp.where(kind.escape, unit * probe, force))
     centring = inverse_sigma * (target[:m] - point.y)
-    centring = jnp.where(wanted.correction | wanted.escape, 0, centring)
-    shortfall = centring - residual - softness * point.y
-    shortfall = jnp.where((wanted.escape & ~wanted.correction) | wanted.fit, 0, shortfall)
+    centring = jnp.where(kind.correction | kind.escape, 0, centring)
+    ignored = kind.fit | (kind.escape & ~kind.correction)
+    shortfall = centring - jnp.where(ignored, 0, trial.residual + compliance * point.y)
     dx, dy = system.solve(force, shortfall)
 
     d_slack = centring - inverse_sigma * dy
     d_gaps = barrier.gap_steps(dx, d_slack)
     d_duals = jnp.where(barrier.present, target - sigma * d_gaps - point.duals, 0)
-    if barrier.problem.algebra.hessian.quasi_newton:
+    if barrier.problem.algebra.hessian.quasi_newton or barrier.projects:
         # Each is limited by itself, lest the worst guess hold back all the duals.
-        d_duals = jnp.maximum(d_duals, jnp.where(wanted.polish, -jnp.inf, -DUAL_DROP * point.duals))
+        least = jnp.where(kind.final | kind.fit, -jnp.inf, -DUAL_DROP * point.duals)
+        d_duals = jnp.maximum(d_duals, least)
     d_duals = joined(dy, d_duals[m:])
-    d_duals = jnp.where(wanted.polish & barrier.present & ~wanted.active, -point.duals, d_duals)
+    d_duals = jnp.where(kind.final & barrier.present & ~kind.active, -point.duals, d_duals)
 
     change = jacobian.dot(dx) - d_slack
     # A gap that opens a millionfold gains only the logarithm of what its slope promises.
     barrier_slope = damping * d_gaps - mu * jnp.minimum(d_gaps / gaps, WIDEST_OPENING)
     slope = trial.gradient @ dx + jnp.sum(barrier_slope)
     slope -= jnp.where(restoration.active, point.y @ change, 0)
-    size = max_norm(dx / model.lengths)
-    left = jnp.sqrt(jnp.sum(((residual + change) / rows) ** 2))
-    # A step far longer than x itself meets the constraints only to its own rounding.
-    unmet = (left - trial.theta_noise * jnp.maximum(size, 1)) / jnp.maximum(
-        theta, barrier.problem.tol
-    )
+    size, left = max_norm(dx / lengths), trial._replace(residual=trial.residual + change).theta
+    # A step of many lengths meets the constraints only to its own rounding.
+    left -= trial.theta_noise * jnp.maximum(size, 1)
     return Direction(
         Point(dx, d_slack, d_duals),
         system.correct_inertia & jnp.isfinite(slope + left),
         slope,
-        unmet,
+        left / jnp.maximum(trial.theta, barrier.problem.tol),
         dominant,
         size,
+        jnp.abs(slope) / (unit * (jnp.sum((dx / lengths) ** 2) + barrier.eps**0.5)),
         barrier.fastest_decrease(gaps, d_gaps),
         barrier.fastest_decrease(point.duals, d_duals),
     )
 
 
-def _least_curvature(trial: Trial, metric: Array, bends: Array) -> Array:
-    """The curvature across each variable that δc is measured against.
-
-    A variable may be small only because it is near zero, as at a regulator's set point. `metric`
-    then overstates its curvature, which is lost in the rounding of 1 / δc. Its terms in the
-    Lagrangian show as much: they are small too, where in small units they would not be.
-    """
-    lengths = trial.model.lengths
-    terms = jnp.abs(trial.gradient) + scales.row_terms(trial.model.linear, trial.point.y)
-    shown = jnp.maximum(bends, jnp.minimum(terms / lengths, metric))
-    ordinary = trial.model.scaling.objective / jnp.maximum(lengths, 1) ** 2
-    floor = jnp.maximum(ordinary, metric / UNDERSTATED**2)
-    return jnp.where(shown > 0, jnp.maximum(shown, floor), metric)
-
-
-def _shift_weights(
-    metric: Array, bends: Array, diagonal: Array, free: Array
-) -> tuple[Array, Array]:
-    """Each variable's share of δw, and the δw that makes the Hessian diagonally dominant."""
-    mean = jnp.expm1(jnp.sum(jnp.log1p(bends / metric)) / jnp.maximum(jnp.sum(free), 1))
-    weights = metric * (1 + MEAN_CURVATURE * mean) + OWN_CURVATURE * bends
-    return weights, jnp.max((bends - jnp.abs(diagonal) - diagonal) / weights, initial=0)
+def _complementarity(barrier: Barrier, trial: Trial, kind: Kind) -> tuple[Array, Array]:
+    """Σ and a target, such that each new dual is the target less Σ times the change in its gap."""
+    duals, gaps, scaling = trial.point.duals, trial.gaps, trial.scaling
+    # How nearly a constraint that is held is imposed: any sharper, and rounding spoils the step.
+    sharp = barrier.eps**0.3
+    sigma = kind.sigma * jnp.where(kind.final, jnp.where(kind.active, 1 / sharp, sharp), 1)
+    target = jnp.where(kind.final, kind.active * (duals - sigma * gaps), trial.mu / gaps)
+    # Active constraints that depend on each other keep the duals given, or else positive ones.
+    sizes = barrier.each(scaling.rows, scaling.lengths)
+    guess = jnp.where(jnp.any(duals != 0), duals, 3 * scaling.objective / sizes)
+    weights = 1 / (gaps**2 + (sharp * sizes) ** 2)
+    sigma = jnp.where(kind.fit, scaling.objective * weights, sigma)
+    target = jnp.where(kind.fit, guess * (sharp * sizes) ** 2 * weights, target)
+    return jnp.where(barrier.present, sigma, 0), jnp.where(barrier.present, target, 0)

@@ -11,8 +11,9 @@ ENTRIES = 4  # older entries seldom decide anything, and θ_max covers for them
 class Filter(NamedTuple):
     """Pairs (θ, φ) that a trial must not be worse than in both; their (21) and (22).
 
-    An entry that drops off the end lowers `theta_max`, so that forgetting it cannot make the
-    iteration cycle for ever.
+    Each φ is measured from the current point, so that a constant in f rounds none away. An entry
+    that drops off the end lowers `theta_max`, so that forgetting it cannot make the iteration
+    cycle for ever.
     """
 
     thetas: Array
@@ -35,3 +36,7 @@ class Filter(NamedTuple):
             jnp.concatenate([phi[None], self.phis[:-1]]),
             jnp.minimum(self.theta_max, jnp.maximum(halfway, self.theta_max / 2)),
         )
+
+    def lowered(self, change: Array) -> "Filter":
+        """As seen from a point whose φ differs by so much."""
+        return self._replace(phis=self.phis - change)

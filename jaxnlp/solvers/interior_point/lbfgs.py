@@ -23,7 +23,7 @@ from jaxnlp.core.trees import select
 from jaxnlp.linalg.dense import finite_part, joined, max_norm
 from jaxnlp.linalg.low_rank import LowRankMatrix
 
-FIRST_STEP = 0.5  # the length of a step made with no curvature known, relative to the variables
+FIRST_STEP = 0.1  # in lengths, for a step made with no curvature known
 DAMPED = 0.2  # Powell's (1978) least share of the model's curvature that a pair may show
 STIFFNESS = 0.5  # σ lies this far, in logarithm, from s·u / s·s to u·u / s·u
 FADING = 10.0  # a step of the inverse of this, relative to the variables, halves the sizes seen
@@ -37,13 +37,13 @@ class Memory(NamedTuple):
 
     Attributes:
         weight: of the objective in the Lagrangian; NaN before the first point.
-        sigma: zero until the first step.
+        paired: whether a step has shown anything of σ yet.
     """
 
     last: Linearization
     weight: Array
     steps: Array
-    sigma: Array
+    paired: Array
     matrix: LowRankMatrix
 
 
@@ -61,7 +61,7 @@ class LimitedMemoryBFGS:
         rows = lambda count: jnp.zeros((count, x.size), x.dtype)
         matrix = LowRankMatrix(rows(2 * self.pairs + 1), jnp.zeros_like(x))
         zero = jnp.zeros((), x.dtype)
-        return Memory(last, zero + jnp.nan, rows(self.pairs), zero, matrix)
+        return Memory(last, zero + jnp.nan, rows(self.pairs), jnp.asarray(False), matrix)
 
     def evaluate(self, problem: FlatProblem, request: Request) -> Linearization:
         return problem.algebra.linearize(problem.functions, request.x)
@@ -82,9 +82,14 @@ class LimitedMemoryBFGS:
         sizes = jnp.where(new, sizes, jnp.where(same, old.sizes, 0))
 
         step, change, sigma = _pair(old, step, change, lengths)
-        sigma = jnp.where(sigma > 0, jnp.maximum(sigma, DAMPED * memory.sigma), 0)
+        # The lengths change, and the last σ is what the last base comes to in today's.
+        before = jnp.min(jnp.where(free, old.base * lengths**2, jnp.inf))
+        # A step that is lost in the rounding of x shows a model that is too stiff.
+        unmoved = jnp.all(x == last.x)
+        before = jnp.where(same & (memory.paired | unmoved), before, 0)
+        sigma = jnp.where(sigma > 0, jnp.maximum(sigma, DAMPED * before), 0)
         new &= jnp.isfinite(sigma) & (sigma > 0)
-        sigma = jnp.where(new, sigma, jnp.where(same, memory.sigma, 0))
+        sigma = jnp.where(new, sigma, jnp.where(unmoved, DAMPED, 1) * before)
         steps, changes = (
             select(new, joined(rows[1:], row[None]), jnp.where(same, rows, 0))
             for rows, row in ((memory.steps, step), (old.entries[: self.pairs], change))
@@ -93,7 +98,7 @@ class LimitedMemoryBFGS:
         guess = jnp.where(weight > 0, steepest, max_norm(gradient * lengths)) / FIRST_STEP
         base = jnp.where(sigma > 0, sigma, jnp.where(guess > 0, guess, 1)) / lengths**2
         matrix = LowRankMatrix(joined(changes, _removed(steps, changes, base), base[None]), sizes)
-        return linear, matrix, Memory(linear, weight, steps, sigma, matrix)
+        return linear, matrix, Memory(linear, weight, steps, sigma > 0, matrix)
 
 
 def _pair(

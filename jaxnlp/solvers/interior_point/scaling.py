@@ -1,4 +1,4 @@
-"""Gradient-based scaling, after section 3.8 of Wächter and Biegler (2006).
+"""The scaling in force: the shared scale of the start, which then follows the iterates.
 
 Everything stays in the user's units, and the scaling enters as weights.
 """
@@ -9,49 +9,52 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.derivatives import Linearization
-from jaxnlp.core.scales import row_sizes
+from jaxnlp.core.flat import FlatProblem
+from jaxnlp.core.scales import Reference, Scale
 from jaxnlp.linalg.dense import finite_part, max_norm
 
-LARGEST_SLOPE = 100.0  # their g_max: a steeper function is scaled down to it, a flat one up to 1
-SHORT = 1e-2  # between this length and the next, a variable is scaled well enough as it is
-LONG = 30.0
-FASTEST_RESCALING = 10.0  # in one step, so that one flat point does not undo the scaling
+# Wächter and Biegler's (2006) constants suit functions whose slopes are a little above one.
+OBJECTIVE_SLOPE = 10.0
+ROW_SLOPE = 3.0
 
 
 class Scaling(NamedTuple):
-    """The scaled problem has the objective f / `objective` and the constraints c / `rows`.
+    """The scaled problem has f / `objective`, c / `rows` and x / `lengths`.
 
-    Its variables are x / `variables`.
+    Attributes:
+        travelled: the farthest that each variable has been from the start.
     """
 
     objective: Array
     rows: Array
-    variables: Array
+    lengths: Array
+    travelled: Array
 
     @classmethod
-    def at(cls, linear: Linearization, bends: Array, lengths: Array) -> "Scaling":
-        """Scale each function so that its slope lies between 1 and `LARGEST_SLOPE`.
+    def none(cls, problem: FlatProblem) -> "Scaling":
+        ones = lambda *shape: jnp.ones(shape, problem.dtype)
+        rows = problem.num_eq + problem.num_ineq
+        return cls(ones(), ones(rows), ones(problem.size), 0 * ones(problem.size))
 
-        A point can be flat by accident, so that a function is scaled up only if it is small by a
-        second measure too: its curvature for the objective, and its value for a constraint.
+    def measured(self, linear: Linearization, scale: Scale, start: Reference) -> "Scaling":
+        """What a point's scale asks for. A function that is constant there keeps its weight."""
+        # The curvature holds the multipliers, which may have run away.
+        steepest = jnp.maximum(start.scale.slopes, jnp.abs(linear.gradient))
+        objective = max_norm(jnp.fmin(scale.slopes, steepest) * scale.lengths) / OBJECTIVE_SLOPE
+        rows = jnp.maximum(scale.rows, finite_part(jnp.abs(linear.constraints))) / ROW_SLOPE
+        tiny = float(jnp.finfo(rows.dtype).tiny)
+        return self._replace(
+            objective=jnp.where(objective > tiny**0.8, objective, self.objective),
+            rows=jnp.where(rows > tiny**0.4, rows, self.rows),
+        )
+
+    def towards(self, wanted: "Scaling") -> "Scaling":
+        """After a step, with no slope changed by more than it was meant to be.
+
+        A row keeps the largest scale seen, as in Moré (1978), so that the filter's entries hold.
         """
-        variables = jnp.maximum(rounded_up(lengths), lengths / LONG)
-        slope = max_norm(finite_part(linear.gradient) * variables)
-        bend = max_norm(bends * variables**2)
-        values = finite_part(jnp.abs(linear.constraints))
-        return cls(_size(slope, bend), _size(row_sizes(linear, variables), values), variables)
-
-    def following(self, here: "Scaling") -> "Scaling":
-        """An objective that was scaled down for a steep start is scaled back as it flattens."""
-        wanted = jnp.maximum(jnp.maximum(here.objective, 1), self.objective / FASTEST_RESCALING)
-        return self._replace(objective=jnp.fmin(self.objective, wanted))
-
-
-def rounded_up(lengths: Array) -> Array:
-    """1, except for a variable that is far smaller. One may only pass near zero at the start."""
-    return jnp.where(lengths >= SHORT, 1, lengths)
-
-
-def _size(slope: Array, other: Array) -> Array:
-    small = jnp.minimum(jnp.maximum(slope, other), 1)
-    return jnp.maximum(slope / LARGEST_SLOPE, jnp.where(small > 0, small, 1))
+        least, most = self.objective / OBJECTIVE_SLOPE, self.objective * OBJECTIVE_SLOPE
+        return self._replace(
+            objective=jnp.clip(wanted.objective, least, most),
+            rows=jnp.clip(wanted.rows, self.rows, ROW_SLOPE * self.rows),
+        )

@@ -12,7 +12,6 @@ from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.solvers.interior_point.barrier import Barrier
 from jaxnlp.solvers.interior_point.choice import Hessian, choose
-from jaxnlp.solvers.interior_point.initialisation import first_state
 from jaxnlp.solvers.interior_point.state import State
 from jaxnlp.solvers.interior_point.step import step
 from jaxnlp.solvers.interior_point.trial import request, trial_point
@@ -55,7 +54,7 @@ class InteriorPoint(Solver):
         return choose(problem, self.sparse, self.hessian)
 
     def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> State:
-        return first_state(self._as_asked(problem), x0, multipliers)
+        return State.first(self._as_asked(problem), x0, multipliers)
 
     def step(self, problem: FlatProblem, state: State) -> State:
         values = self._evaluate(problem, self._request(problem, state))
@@ -81,16 +80,5 @@ class InteriorPoint(Solver):
         return replace(problem, algebra=choose(problem, False, self.hessian))
 
     def report(self, problem: FlatProblem, state: State) -> Iterate:
-        value, violation, assessment, status, iterations, evaluations = state.report
         multipliers = Barrier(problem).multipliers(state.point.duals)
-        return Iterate(
-            state.point.x,
-            multipliers,
-            value,
-            violation,
-            status,
-            iterations,
-            evaluations,
-            None,
-            assessment,
-        )
+        return Iterate(state.point.x, multipliers, **state.report._asdict())

@@ -10,17 +10,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.solvers.interior_point.barrier import Barrier
+from jaxnlp.core.flat import FlatProblem
+from jaxnlp.solvers.interior_point.barrier import Trial
 
 PATIENCE = 8  # iterations without progress: more than a filter needs to get round a bend
 MOST_IDLE = 20  # so many more, with steps that only descend, show that none is left to make
-PROGRESS = 1e-4  # the share of the objective that counts as progress
+PROGRESS = 1e-4  # the share of the objective's scale that counts as progress
 PENALTY = 1.5  # times the multipliers' norm, above which the penalty is exact
-RIGID = 1e8  # the damping that leaves of a step only its way back to the constraints
+HEAVY_DAMPING = 1e8  # leaves of a step only its way back to the constraints
 
 
 class Watchdog(NamedTuple):
-    """The objective and θ at the last progress, the iterations since, and whether it has barked."""
+    """The objective and θ at the last progress, the iterations since, and if steps must descend."""
 
     objective: Array
     theta: Array
@@ -28,26 +29,26 @@ class Watchdog(NamedTuple):
     strict: Array
 
     @classmethod
-    def first(cls, barrier: Barrier) -> "Watchdog | None":
+    def first(cls, problem: FlatProblem) -> "Watchdog | None":
         """None for functions that are smooth by construction."""
-        if not barrier.problem.algebra.kinked:
+        if not problem.algebra.kinked:
             return None
-        unknown = jnp.full((), jnp.inf, barrier.problem.dtype)
+        unknown = jnp.full((), jnp.inf, problem.dtype)
         return cls(unknown, jnp.zeros_like(unknown), jnp.zeros((), jnp.int32), jnp.asarray(False))
 
     def after(
-        self, objective: Array, theta: Array, penalty: Array, converging: Array
+        self, objective: Array, theta: Array, penalty: Array, unit: Array, converging: Array
     ) -> "Watchdog":
-        """After an iteration. One that is `converging` has halved the optimality error."""
+        """After an iteration. One that is `converging` has lowered the optimality error."""
         gain = self.objective - objective + penalty * (self.theta - theta)
-        progress = (gain > PROGRESS * jnp.abs(objective)) | converging
+        progress = (gain > PROGRESS * unit) | converging
         idle = jnp.where(progress & ~self.spent, 0, self.idle + 1)
-        barks = ~self.strict & (idle >= PATIENCE)
+        begins = ~self.strict & (idle >= PATIENCE)
         return Watchdog(
-            jnp.where(progress | barks, objective, self.objective),
-            jnp.where(progress | barks, theta, self.theta),
-            jnp.where(barks, 0, idle),
-            self.strict | barks,
+            jnp.where(progress | begins, objective, self.objective),
+            jnp.where(progress | begins, theta, self.theta),
+            jnp.where(begins, 0, idle),
+            self.strict | begins,
         )
 
     @property
@@ -55,6 +56,6 @@ class Watchdog(NamedTuple):
         return self.idle >= MOST_IDLE
 
 
-def penalty_of(y: Array, rows: Array) -> Array:
-    """ν, for θ scaled by `rows`."""
-    return PENALTY * jnp.sqrt(jnp.sum((y * rows) ** 2))
+def penalty_of(trial: Trial) -> Array:
+    """ν, for the scaled θ."""
+    return PENALTY * jnp.sqrt(jnp.sum((trial.point.y * trial.scaling.rows) ** 2))

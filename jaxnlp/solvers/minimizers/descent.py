@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.core import kkt
+from jaxnlp.core import kkt, scales
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solver import Iterate
@@ -52,7 +52,7 @@ class Descent(NamedTuple):
     def begin(cls, problem: FlatProblem, x0: Array) -> "Descent":
         """Evaluate the start."""
         sample = sample_at(problem, x0)
-        reference = kkt.reference(problem, _linearization(sample))
+        reference = kkt.Reference.at(problem, _linearization(sample))
         status = _status(problem, sample, reference, jnp.asarray(False))
         slope = max_norm(projected_gradient(problem, sample))
         zero = jnp.zeros((), jnp.int32)
@@ -72,11 +72,11 @@ class Descent(NamedTuple):
         """
         sample = search.sample
         slope = max_norm(projected_gradient(problem, sample))
-        rounding = kkt.ROUNDING_ULPS * float(jnp.finfo(problem.dtype).eps)
+        rounding = scales.rounding(problem.dtype)
         lower = sample.value < self.least_value - rounding * jnp.abs(self.least_value)
         flatter = slope < 0.9 * self.least_slope
         move = jnp.abs(sample.x - self.sample.x)
-        still = jnp.all(move <= kkt.ROUNDING_ULPS * resolution(sample.x))
+        still = jnp.all(move <= scales.ROUNDING_ULPS * resolution(sample.x))
         idle = jnp.where(lower | flatter, 0, self.idle + 1 + 3 * still.astype(jnp.int32))
         patience = 10 + 2 * min(problem.size, 50) if patience is None else patience
         return Descent(

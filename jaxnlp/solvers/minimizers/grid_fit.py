@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.core.kkt import ROUNDING_ULPS, probe_vector
+from jaxnlp.core.scales import ROUNDING_ULPS, probe_vector
 from jaxnlp.linalg.dense import max_norm
 
 EXPANSION = 2

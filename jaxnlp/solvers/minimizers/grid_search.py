@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import probe_vector
+from jaxnlp.core.scales import probe_vector
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import RUNNING, Status

@@ -11,7 +11,7 @@ from jax import Array
 from jaxnlp.core import kkt
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem, Values
-from jaxnlp.core.solution import Multipliers, Residuals
+from jaxnlp.core.solution import Multipliers
 from jaxnlp.linalg.dense import DenseMatrix, magnitudes, max_norm
 from jaxnlp.linalg.least_squares import sign_constrained_least_squares
 from jaxnlp.solvers.common.axis_slopes import axis_slopes
@@ -33,8 +33,9 @@ class Examined(NamedTuple):
     def unknown(cls, problem: FlatProblem, x: Array, multipliers: Multipliers) -> "Examined":
         """A point that is yet to be examined."""
         nan, no = jnp.full((), jnp.nan, problem.dtype), jnp.asarray(False)
-        assessment = kkt.Assessment(Residuals(nan, nan, nan), no, no)
-        return cls(x, problem.evaluate(x), nan, multipliers, assessment, no)
+        return cls(
+            x, problem.evaluate(x), nan, multipliers, kkt.Assessment.blank(problem.dtype), no
+        )
 
 
 def linearize(problem: FlatProblem, x: Array, by_differences: bool) -> Linearization:
@@ -70,7 +71,7 @@ def examine(
     y = _fit_multipliers(problem, point, estimate)
     multipliers = Multipliers(*jnp.split(y, [problem.num_eq]))
     slope = max_norm(jnp.where(problem.lower < problem.upper, point.gradient, 0))
-    steepest = jnp.max(start.gradient)
+    steepest = jnp.max(start.scale.slopes)
     least = jnp.where(steepest > 0, jnp.minimum(steepest, 1), 1)
     gap = jnp.sum(jnp.abs(y * point.constraints))
     closed = gap <= problem.tol * jnp.maximum(jnp.maximum(jnp.abs(point.objective), slope), least)

@@ -192,7 +192,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         point = examination.linearize(problem, search.x, self._by_differences)
         values = examination.values_of(problem, point)
         state = state._replace(
-            reference=select(is_start, kkt.reference(problem, point), state.reference)
+            reference=select(is_start, kkt.Reference.at(problem, point), state.reference)
         )
         tol = problem.tol * state.scales.least
         minimum = Minimum(state.scales.apply(values), point, state.scales, tol, is_start)
@@ -229,7 +229,7 @@ class PenaltyMethod(Solver, Generic[Parameters]):
         escaped = (search.status == Status.UNBOUNDED) | (values.objective <= loop.UNBOUNDED_VALUE)
         escaped &= ~is_start & ~current.solved
         # Before that mark, rounding can swallow a constraint's constant term and end the search.
-        swamped = values.objective <= -SWAMPED * jnp.maximum(state.reference.objective, 1)
+        swamped = values.objective <= -SWAMPED * jnp.maximum(state.reference.scale.objective, 1)
         escaped |= swamped & (search.status == Status.STALLED)
         unbounded = escaped & examination.is_nearly_feasible(problem, point, values)
         retried = state._replace(parameters=self._stiffen(state.parameters))

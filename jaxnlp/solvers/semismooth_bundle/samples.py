@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.core.kkt import ROUNDING_ULPS
+from jaxnlp.core.scales import ROUNDING_ULPS
 from jaxnlp.linalg.dense import finite_part
 from jaxnlp.solvers.common.nudge import nudge
 

@@ -19,7 +19,6 @@ from jaxnlp import InteriorPoint, Problem, Status, problems, solve
 
 SLOW = {
     "a start where the bell is 1e-64 high",
-    "a distant vertex",
     "a vertex 1e10 away",
     "a minimum without multipliers",
 }

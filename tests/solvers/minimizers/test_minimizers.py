@@ -68,7 +68,7 @@ def minimise(solver, name, x0, lower=-np.inf, upper=np.inf):
     size = OBJECTIVES[name][1]
     pad = lambda values: np.pad(np.broadcast_to(values, size).astype(float), (0, SIZE - size))
     index = list(OBJECTIVES).index(name)
-    last, _, status, stats = jax.device_get(_run(solver, index, pad(x0), pad(lower), pad(upper)))
+    last, _, status, stats, _ = jax.device_get(_run(solver, index, pad(x0), pad(lower), pad(upper)))
     return SimpleNamespace(
         x=last.x[:size],
         value=last.value,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.flat import FlatProblem, Values
-from jaxnlp.core.kkt import ROUNDING_ULPS
+from jaxnlp.core.scales import ROUNDING_ULPS
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.trees import select
 from jaxnlp.solvers.common.axis_slopes import axis_slopes, bound_multipliers, difference_step
