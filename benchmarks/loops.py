@@ -28,7 +28,7 @@ def compare(name: str) -> dict[str, Any]:
     host, fused = jax.device_get((solve(case.x0), jax.jit(solve)(case.x0)))
     row: dict[str, Any] = {"Problem": name}
     for side, found in (("Host", host), ("Fused", fused)):
-        row[side] = f"{jaxnlp.Status(found.status).name} in {found.stats.iterations}"
+        row[side] = f"{jaxnlp.Status(int(found.status)).name} in {found.stats.iterations}"
     row["Gap"] = float(abs(host.value - fused.value) / max(1, abs(fused.value)))
     same = host.status == fused.status and (not host.success or row["Gap"] <= TOLERANCE)
     return row | {"Agree": bool(same)}
