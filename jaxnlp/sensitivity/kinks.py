@@ -11,7 +11,6 @@ from jaxnlp.sensitivity.newton import KKTPoint
 from jaxnlp.sensitivity.scales import Tolerances, probe
 
 KINK = 0.1  # the share by which a gradient may miss its linear prediction
-ULPS_ACROSS = 300  # a difference of gradients over so many is more than their rounding
 
 
 @staged
@@ -58,7 +57,9 @@ def is_smooth(program: Program, parameters: Parameters, point: KKTPoint, answer:
     """
     problem, x, system = program.bind(parameters), point.x, point.system
     tolerances, lengths = Tolerances.of(x), system.metric.lengths
-    least = tolerances.coarse * lengths + ULPS_ACROSS * tolerances.eps * jnp.abs(x)
+    # Far enough for the gradient's change to show above the rounding of x and of f's terms.
+    terms = jnp.abs(x) + jnp.sqrt(jnp.abs(problem.objective(x)) / system.metric.curvature)
+    least = tolerances.coarse * lengths + tolerances.noise * terms
     signs = jnp.where(answer == x, probe(x), jnp.sign(answer - x))
     room = jnp.where(system.free, jnp.minimum(x - problem.lower, problem.upper - x) / 2, 0)
     move = jnp.clip(2 * (answer - x) + signs * least, -room, room)

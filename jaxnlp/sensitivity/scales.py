@@ -95,6 +95,9 @@ def measure(
     real = jnp.isfinite(works) & (works > floor)
     mean = jnp.sum(real, dtype=x.dtype) / jnp.sum(jnp.where(real, lax.rsqrt(jnp.sqrt(works)), 0))
     objective = jnp.maximum(finite_part(mean) ** 4, jnp.maximum(floor, tiny**0.5))
+    # The rounding of a large force moves x as well, and the lengths must stay above that.
+    largest = jnp.max(finite_part(forces * spent))
+    objective = jnp.clip(eps / coarse * largest, objective, objective / coarse)
     objective = jnp.where(jnp.any(forces + bends > 0) | (least > 0), objective, 1)
 
     # A variable that is not in the objective owes its force and its curvature to multipliers,

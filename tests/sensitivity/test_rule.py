@@ -73,3 +73,22 @@ def test_the_multipliers_of_a_constant_objective_are_no_scale():
     expected = np.hstack([np.zeros((2, 2)), -np.linalg.inv([2 * x, x[::-1]])])
     for y in [0.0, 1e-35, 1e-17, 1e-9]:
         assert_allclose(jacobian(np.zeros(4), np.array([y, -3 * y])), expected, atol=1e-12)
+
+
+def test_a_solvers_own_test_may_leave_a_kink_in_any_units_and_about_any_origin():
+    """The minimum of |u| + (u - p)² is on the kink until p = 1/2, and then at p - 1/2."""
+
+    def objective(x, a):
+        u = (x[0] - a["origin"]) / a["unit"]
+        return jnp.abs(u) + (u - a["p"]) ** 2
+
+    @jax.jit
+    def slope(x, a):
+        found = lambda p: answered(Problem(objective), a | {"p": p}, x[None], own=True).x[0]
+        return jax.grad(found)(a["p"]) / a["unit"]
+
+    for unit, origin in [(1.0, 0.0), (1e-6, 0.0), (1e6, 0.0), (1.0, 1e6)]:
+        at = lambda u, p: slope(origin + unit * u, {"origin": origin, "unit": unit, "p": p})
+        for error in [0, 1e-9, -1e-6, 1e-4]:
+            assert np.isnan([at(error, p) for p in (0.0, 0.3, 0.5)]).all()
+            assert_allclose([at(error + p - 0.5, p) for p in (0.51, 3.0)], 1, rtol=1e-9)

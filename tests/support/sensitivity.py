@@ -46,7 +46,7 @@ def both_modes(function):
     return jacobians
 
 
-def answered(problem, args, x, value=0.0, solver=None, smoothing=None, **multipliers):
+def answered(problem, args, x, value=0.0, solver=None, smoothing=None, own=False, **multipliers):
     """The outcome of a solver that claims this answer, with its derivative."""
     with solver_settings():
         program = Program(read_statement(problem, x), solver or InteriorPoint(), x, args)
@@ -57,7 +57,7 @@ def answered(problem, args, x, value=0.0, solver=None, smoothing=None, **multipl
         # Both modes then share one search for the point.
         eagerly = lambda function: function
         return differentiable(
-            program, program.parameters, outcome, False, smoothing, over_members=eagerly
+            program, program.parameters, outcome, own, smoothing, over_members=eagerly
         )
 
 
