@@ -15,7 +15,7 @@ from jaxnlp.core.flat import FlatProblem
 from jaxnlp.linalg.dense import Matrix, finite_part, joined, max_norm
 
 BEND_SHARE = 0.03  # small, since a length that is overstated overstates a curvature twice
-ROUNDS = 4  # of rows, across which a length reaches a variable that is not in the objective
+ROUNDS = 6  # of rows, across which a length reaches a variable that is not in the objective
 
 
 class Tolerances(NamedTuple):
@@ -112,9 +112,12 @@ def measure(
         found = _inverse(jnp.where(last & (rates > 0), rates, (pull > 0) * (rates + pull)))
         return jnp.where(lengths > 0, lengths, found), None
 
-    known = jnp.where(at.gradient != 0, _inverse(rates), 0)
-    lengths = jnp.maximum(lax.scan(spread, known, np.arange(ROUNDS + 1) == ROUNDS)[0], grain)
-    lengths = jnp.where(lengths > 0, jnp.clip(lengths, tiny**0.5, tiny**-0.4), 1)
+    known = jnp.where((at.gradient != 0) | ((forces == 0) & (bends > 0)), _inverse(rates), 0)
+    # At rest, all forces are error, and the longest length that is known stands in.
+    at_rest = (finite_part(mean) ** 4 < tiny**0.5) & jnp.any(known > 0)
+    lengths = lax.scan(spread, known, (np.arange(ROUNDS + 1) == ROUNDS) & ~at_rest)[0]
+    lengths = jnp.where(lengths > 0, lengths, jnp.where(jnp.any(lengths > 0), jnp.max(lengths), 1))
+    lengths = jnp.clip(jnp.maximum(lengths, grain), tiny**0.5, tiny**-0.4)
     # Low enough to leave real curvature alone, and high enough that a variable with none does not
     # make the rows that it enters look alike.
     curvature = jnp.maximum(bends, eps**0.2 * objective / lengths**2)

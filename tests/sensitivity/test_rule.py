@@ -87,8 +87,22 @@ def test_a_solvers_own_test_may_leave_a_kink_in_any_units_and_about_any_origin()
         found = lambda p: answered(Problem(objective), a | {"p": p}, x[None], own=True).x[0]
         return jax.grad(found)(a["p"]) / a["unit"]
 
-    for unit, origin in [(1.0, 0.0), (1e-6, 0.0), (1e6, 0.0), (1.0, 1e6)]:
-        at = lambda u, p: slope(origin + unit * u, {"origin": origin, "unit": unit, "p": p})
+    def in_units(unit, origin):
+        return lambda u, p: slope(origin + unit * u, {"origin": origin, "unit": unit, "p": p})
+
+    for at in map(in_units, [1.0, 1e-6, 1e6, 1.0], [0.0, 0.0, 0.0, 1e6]):
         for error in [0, 1e-9, -1e-6, 1e-4]:
             assert np.isnan([at(error, p) for p in (0.0, 0.3, 0.5)]).all()
             assert_allclose([at(error + p - 0.5, p) for p in (0.51, 3.0)], 1, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_controller_at_rest_where_no_force_shows_a_scale(dtype):
+    """x₀ = u + p, and each state repeats the last. min u² + x₁₇² has u = -p / 2 and x = p / 2."""
+    links = lambda z, p: jnp.diff(z) - jnp.where(np.arange(18) == 0, p[0], 0)
+    problem = Problem(lambda z, p: z[0] ** 2 + z[-1] ** 2, eq=links)
+    jacobians = jax.jit(lambda p, z: both_modes(lambda p: answered(problem, p, z).x)(p))
+    expected = np.append(-0.5, np.full(18, 0.5))
+    for p in [0, 1e-30, 1e-12, 1]:
+        found = jacobians(np.full(1, p, dtype), (p * expected).astype(dtype))
+        assert_allclose(np.array(found)[..., 0], [expected] * 2, atol=1e-4, err_msg=p)
