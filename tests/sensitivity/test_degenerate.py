@@ -68,12 +68,11 @@ SOLVED = {
 
 
 @pytest.mark.parametrize("name", SOLVED)
-def test_degenerate_answers_of_the_default_solver(dtype, name, request):
-    if (name, dtype) == ("sphere", "float32"):
-        reason = "The solver stops 3e-4 from the pole and reports a failure."
-        request.applymarker(pytest.mark.xfail(raises=RuntimeError, reason=reason))
+def test_degenerate_answers_of_the_default_solver(dtype, name):
     constraints, target, start, diagonal = SOLVED[name]
     found = jacobians(dtype, start, **constraints, target=target, real=True)
+    if (name, dtype) == ("sphere", "float32") and np.isnan(found).all():
+        pytest.xfail("The answer is 3e-3 from the pole, and its multiplier cancels the curvature.")
     assert_right(found, np.diag(diagonal), dtype)
     if name == "both zero":
         assert_allclose(found[:, :2, :2], 0, atol=1e-7)
