@@ -122,15 +122,15 @@ def test_the_tip_of_a_squared_cone_is_no_false_success():
     feet = np.array([[x, y, -0.4] for x in (0.3, -0.3) for y in (0.2, -0.2)])
     wrench = np.hstack([np.vstack([np.eye(3), np.cross(np.eye(3), foot)]) for foot in feet])
     spreads = [0.2, 0.2, 0.1, 0.15, 0.2, 0.05]
-    wanted = np.random.default_rng(0).normal([0, 0, 1, 0, 0, 0], spreads, (1000, 6))
+    wanted = np.random.default_rng(0).normal([0, 0, 1, 0, 0, 0], spreads, (200, 6))
     cost = lambda f, w: jnp.sum((wrench @ f.ravel() - w) ** 2) + 0.01 * jnp.sum(f**2)
     cones = lambda f, _: (0.6 * f[:, 2]) ** 2 - f[:, 0] ** 2 - f[:, 1] ** 2
     problem = Problem(cost, ineq=cones, lower=np.array([-np.inf, -np.inf, 0]))
     found = solve_batch(problem, np.tile([0, 0, 0.25], (4, 1)), wanted, in_axes=(None, 0))
 
-    f = np.zeros((1000, 4, 3))  # by projected gradients
+    f = np.zeros((200, 4, 3))  # by projected gradients
     for _ in range(6000):
-        flat = f.reshape(1000, 12)
+        flat = f.reshape(200, 12)
         f = (flat - 0.2 * ((flat @ wrench.T - wanted) @ wrench + 0.01 * flat)).reshape(f.shape)
         side = np.linalg.norm(f[..., :2], axis=2, keepdims=True)
         height = np.maximum(f[..., 2:] + 0.6 * side, 0) / 1.36

@@ -66,8 +66,6 @@ def relax(
     repeated = task.in_tree & (node.solves > 0)
     afresh = repeated | (task.in_tree & (node.failures > 1))
     start = jnp.where(afresh, scattered(problem, box, node.x, effort.nodes), node.x)
-    # What a relaxation leaves of a zero would be read as the variable's size.
-    start = jnp.where(jnp.abs(start - jnp.round(start)) < 1e-6, jnp.round(start), start)
     multipliers = Multipliers(*(jnp.where(afresh, jnp.nan, part) for part in node.multipliers))
     # Branching gets round a slow relaxation, but nothing stands in for the root's or a leaf's.
     vital = task.in_tree & is_leaf(problem, box) & ~(repeated & jnp.isfinite(node.value))

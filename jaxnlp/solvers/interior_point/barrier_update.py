@@ -130,7 +130,7 @@ class BarrierUpdate(NamedTuple):
             jnp.where(new, 0, cut),
             self.fallen | (mu < trial.mu),
         )
-        return following, new | (error < 0.9 * self.error)
+        return following, (jnp.abs(mu - trial.mu) > trial.mu / 2) | (error < 0.9 * self.error)
 
     def _lowered(
         self,

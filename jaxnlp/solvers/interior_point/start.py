@@ -16,6 +16,7 @@ from jaxnlp.solvers.interior_point.scaling import OBJECTIVE_SLOPE, ROW_SLOPE, Sc
 
 FIRST_MU = 0.1  # Wächter and Biegler's (2006) μ₀, for a cold start
 PUSH = 1e-2  # their κ₁: how far inside its bounds that is moved, as a share of the lengths
+SLACK_PUSH = 30.0  # times as far for a slack, whose row need not hold yet
 PLAUSIBLE = 1e3  # their λ_max, for each row: a larger fit is dropped
 COLD = 0.3  # the relative error in the KKT conditions from which a start is cold
 NUDGE = 1e-3  # the step off a start whose slope is no guide, as a share of the lengths
@@ -66,15 +67,16 @@ class Start(NamedTuple):
     ) -> tuple[Point, Array]:
         """The point with its first slacks and duals, for rows with these values; and the first μ.
 
-        That goes with the square of the distance, which is about what one Newton step leaves.
+        That goes with the square of the distance, which is about what one Newton step leaves. A
+        cold start has duals as large as the gradient.
         """
         mu = jnp.maximum(FIRST_MU * self.distance**2, barrier.problem.tol / 10)
-        least = scaling.rows * jnp.maximum(jnp.where(measuring, 0, self.push), barrier.eps)
+        least = scaling.rows * jnp.maximum(jnp.where(measuring, 0, SLACK_PUSH * self.push), barrier.eps)
         point = point._replace(slack=jnp.where(barrier.is_ineq, jnp.maximum(values, least), 0))
         ones = scaling.objective / barrier.each(scaling.rows, scaling.lengths)
         central = mu * scaling.objective / barrier.gaps(point)
         least = jnp.minimum(central, ones * jnp.maximum(self.distance, jnp.sqrt(mu)))
-        least = jnp.where(self.distance < 1, least, ones)
+        least = jnp.where(self.distance < 1, least, OBJECTIVE_SLOPE * ones)
         duals = jnp.where(
             barrier.present & ~measuring, jnp.maximum(point.duals, least), point.duals
         )
