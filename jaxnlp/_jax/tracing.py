@@ -7,9 +7,14 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.backend import register_backend_cache as register_backend_cache
 from jax.extend.core import JaxprEqn, get_opaque_trace_state, subjaxprs, take_current_trace
 
 from jaxnlp._jax.ties import with_exact_ties
+
+JAX_PACKAGES = ("jax", "jaxlib")
+# A context in which operations run at once, whatever transformation is under way.
+untransformed = jax.core.eval_context
 
 _BRANCHES = {"abs", "clamp", "cond", "cummax", "cummin", "max", "min", "select_n", "sort", "top_k"}
 _BRANCHES |= {"reduce_max", "reduce_min"}
@@ -24,8 +29,8 @@ def is_traced(value: Any) -> bool:
 def is_outermost() -> bool:
     """Whether no transformation is under way."""
     with jax.core.eval_context():
-        untransformed = get_opaque_trace_state()
-    return get_opaque_trace_state() == untransformed
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() == outermost
 
 
 def is_staging() -> bool:

@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnlp._jax.tracing import is_traced
+from jaxnlp._jax.tracing import is_traced, untransformed
 from jaxnlp.batch.alternating import Alternating
 from jaxnlp.batch.ledger import Ledger
 from jaxnlp.batch.members import Members, Settings
@@ -47,7 +46,7 @@ def on_host(
     monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
     pace = call.kept.pace(monitor, Static((count, settings.lanes, axes)))
     repeated = pace.fuses
-    with jax.core.eval_context():
+    with untransformed():
         members = jax.device_put(Members.of(values_of(inputs), axes))
         if call.split and not (monitor.history or pace.fuses or count > MOST_MEMBERS):
             # Batches of nearly one size then share the method's programs.

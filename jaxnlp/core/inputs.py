@@ -25,6 +25,7 @@ _TRACING_ERRORS = (
 
 
 @jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
 class _NoArgs:
     """The default of `args`, since None is itself a pytree that a user may pass."""
 

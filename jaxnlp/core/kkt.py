@@ -19,6 +19,7 @@ from jaxnlp.core.solution import Multipliers, Residuals
 from jaxnlp.linalg.dense import Diagonal, finite_part, joined, max_norm
 
 STEEPEST = 1e15  # a steeper start is high on an exponential, whose valleys rounding can hide
+MARGIN = 10  # for an error over a whole length, since the scale counts only the largest term
 NOISE = 16  # times the rounding that the derivatives show: a function has terms that they do not
 
 
@@ -136,7 +137,7 @@ def conditions(
     # A variable that the objective does not depend on goes by the terms of those that it does.
     own = jnp.where(slopes > 0, (terms + curvature.sizes.dot(lengths)) * lengths, 0)
     own = jnp.where(slopes > 0, own, jnp.where(jnp.any(slopes > 0), max_norm(own), jnp.inf))
-    allowed = jnp.minimum(tol * objective, root_tol * own + tol**2 * objective) / lengths
+    allowed = jnp.minimum(MARGIN * tol * objective, root_tol * own + tol**2 * objective) / lengths
     # While it can, a solver goes on until the gradient is small in the user's units too.
     steep, in_units = start.scale.objective > STEEPEST, tol * jnp.maximum(max_norm(slopes), 1)
     allowed = jnp.where(stalled & ~steep, allowed, jnp.minimum(allowed, in_units))
@@ -148,7 +149,7 @@ def conditions(
     # Multipliers whose terms cancel in most of their digits prove nothing.
     stationary &= ulps**0.6 * max_norm(terms * lengths) <= objective
 
-    leeway = tol * objective + jnp.sum(finite_part(products)) + jnp.abs(y) @ row_tol
+    leeway = MARGIN * tol * objective + jnp.sum(finite_part(products)) + jnp.abs(y) @ row_tol
     improved = point.objective <= start.ceiling + leeway + NOISE * ulps * value + slopes @ x_noise
     residuals = Residuals(max_norm(residual), max_norm(violations), max_norm(products))
     return Assessment(residuals, feasible, feasible & stationary & improved), feasible & stationary

@@ -15,13 +15,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import numpy as np
 
 from jaxnlp._jax import executables, fusion
 from jaxnlp._jax.options import Options, compiler_options, quicker_options
 from jaxnlp._jax.sharding import placement
-from jaxnlp._jax.tracing import is_staging, is_traced
+from jaxnlp._jax.tracing import is_staging, is_traced, untransformed
 from jaxnlp.core.program import Program
 from jaxnlp.core.trees import Skeleton
 from jaxnlp.runtime import disk
@@ -80,7 +79,7 @@ class Stage:
         if any(map(is_traced, jax.tree.leaves(inputs))):
             jitted, numbers = self._found(inputs, transformed=True)
             return jitted(*numbers)
-        with jax.core.eval_context():
+        with untransformed():
             executable, numbers = self.executable(*inputs)
             return executable.treedef.unflatten(executable.call(*numbers))
 

@@ -10,17 +10,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.backend import register_backend_cache
 from jax.tree_util import PyTreeDef
 
 from jaxnlp._jax.fingerprint import Fingerprint
+from jaxnlp._jax.tracing import JAX_PACKAGES, register_backend_cache
 from jaxnlp.core.trees import is_numeric
 
 Value = TypeVar("Value")
 
 LIGHT = 2**16  # bytes of constants: a program with no more may outlive the function that it is of
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, enum.Enum, np.dtype, np.number)
-_LIBRARIES = ("jax", "jaxlib", "numpy", "builtins", "equinox", "flax", "optax", "jaxnlp")
+_LIBRARIES = (*JAX_PACKAGES, "numpy", "builtins", "equinox", "flax", "optax", "jaxnlp")
 
 
 class Kind(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from jaxnlp._jax.tracing import untransformed
 from jaxnlp.core.inputs import Static
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.program import Parameters, Program
@@ -40,7 +40,7 @@ def on_host(
     """The result of the solve, with its derivative if one is being taken."""
     program, began = call.program, clock()
     watcher = Watcher(monitor, program, solver, records=call.split and monitor.history)
-    with jax.core.eval_context():
+    with untransformed():
         stepper = (Alternating if call.split else Slicing)(call, monitor, *start)
         watch = (lambda: watcher.see(*stepper.row())) if watcher.active else None
         ending = RUNNING if watch is None or solver.traits().lazy_start else watch()
@@ -74,7 +74,7 @@ def fused(
     solver, most = (values_of(solver), None) if monitor.history else call[1:3]
     fixed = (np.int32(pace.passes(BRIEF_SECONDS)), most, tol, in_bounds)
     changing = (in_functions, solver, start[0], numbers, start[1])
-    with jax.core.eval_context():
+    with untransformed():
         (run, treedef, _), given = brief.executable(call.program, monitor, fixed, changing)
         # Copies, since a device may share the memory of an array that its owner goes on to change.
         keep = lambda tree: [jax.device_put(np.array(leaf)) for leaf in jax.tree.leaves(tree)]

@@ -118,7 +118,8 @@ class BarrierUpdate(NamedTuple):
 
         # Constraints that leave the barrier no interior drive the multipliers to infinity. A
         # residual that falls only as fast as μ keeps them bounded (Haeser, Hinder and Ye, 2021).
-        needed = (self.relaxation > 0) | (trial.largest_multiplier > STRAINED)
+        strained = jnp.minimum(STRAINED, 1e-2 / barrier.eps)  # or their rounding would show
+        needed = (self.relaxation > 0) | (trial.largest_multiplier > strained)
         share = jnp.where(jnp.any(barrier.present), jnp.minimum(mu / unit, 1), least / unit)
 
         new, error = mu != trial.mu, errors.total(mu)

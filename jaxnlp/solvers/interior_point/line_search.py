@@ -136,6 +136,7 @@ class LineSearch(NamedTuple):
         correctable = finite & ~restoring & (theta > old.theta + theta_noise) & helped
         correctable &= self.corrections < MOST_CORRECTIONS
         tiny = (excess <= ulps**0.5) & (jnp.abs(promised) <= noise + lost)
+        tiny &= old.objective - merit.objective <= ulps * jnp.abs(old.objective) + ulps * unit
         tiny &= (self.alpha > 0.5) | (self.backtracks > 0)  # One that a boundary cut says nothing.
         tiny |= restoring & (promised <= SHORT**2 * penalty * old.theta**2 / 2)
         return Decision(finite, finite & passes, rise, tiny, correctable, filter)

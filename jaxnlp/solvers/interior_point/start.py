@@ -71,7 +71,8 @@ class Start(NamedTuple):
         cold start has duals as large as the gradient.
         """
         mu = jnp.maximum(FIRST_MU * self.distance**2, barrier.problem.tol / 10)
-        least = scaling.rows * jnp.maximum(jnp.where(measuring, 0, SLACK_PUSH * self.push), barrier.eps)
+        push = jnp.where(measuring, 0, SLACK_PUSH * self.push)
+        least = scaling.rows * jnp.maximum(push, barrier.eps)
         point = point._replace(slack=jnp.where(barrier.is_ineq, jnp.maximum(values, least), 0))
         ones = scaling.objective / barrier.each(scaling.rows, scaling.lengths)
         central = mu * scaling.objective / barrier.gaps(point)
