@@ -7,7 +7,7 @@ from jax import Array
 
 LEAST_DELTA_W = 1e-4  # their first δw; negative curvature that it cures is taken for none
 MOST_DELTA_W = 1e15  # their δw_max, for a scaled problem
-FIRST_GUESS = 0.03  # times the δw that makes the Hessian diagonally dominant, which is too much
+FIRST_GUESS = 0.1  # times the δw that makes the Hessian diagonally dominant, which is too much
 GROWTH = 8.0  # their κw+
 DECAY = 3.0  # their 1 / κw-
 MARQUARDT = 10.0  # his (1963) factor, by which the damping and δw fade from one step to the next
