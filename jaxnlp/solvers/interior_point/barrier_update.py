@@ -14,8 +14,8 @@ SOLVED = 10.0  # their κ_ε, times μ: the error at which a barrier problem cou
 MOST_ITERATIONS = 10  # or the iterations spent on it, if θ is below the next
 NEARLY_FEASIBLE = 1e-2
 LARGE_MULTIPLIER = 100.0  # their s_max: beyond it, errors are measured relative to the multipliers
-STRAINED = 1e6  # the scaled multiplier beyond which rows are relaxed; long chains reach 1e5
-RELAXATION = 1e-2  # times μ
+STRAINED = 1e4  # the scaled multiplier beyond which rows that nearly hold are relaxed
+RELAXATION = 1e-2  # times μ, shared out, since along a chain of rows the residuals add up
 MOST_CUT_STEPS = 3  # fewer happen by chance as the active set is found
 BLOCKED = 1e-2  # an α so small shows a barrier that is too thin by about that factor
 MANY_GAPS = 100  # with fewer, quasi-Newton steps soon open again those that closed too early
@@ -118,14 +118,14 @@ class BarrierUpdate(NamedTuple):
 
         # Constraints that leave the barrier no interior drive the multipliers to infinity. A
         # residual that falls only as fast as μ keeps them bounded (Haeser, Hinder and Ye, 2021).
-        strained = jnp.minimum(STRAINED, 1e-2 / barrier.eps)  # or their rounding would show
-        needed = (self.relaxation > 0) | (trial.largest_multiplier > strained)
+        strained = (trial.largest_multiplier > STRAINED) & (trial.theta < NEARLY_FEASIBLE**2)
+        needed = (self.relaxation > 0) | strained
         share = jnp.where(jnp.any(barrier.present), jnp.minimum(mu / unit, 1), least / unit)
 
         new, error = mu != trial.mu, errors.total(mu)
         following = BarrierUpdate(
             mu,
-            jnp.where(needed & ~restoring, RELAXATION * share, 0),
+            jnp.where(needed & ~restoring, RELAXATION * share / max(barrier.rows, 1), 0),
             jnp.where(new | ~step.moved, error, jnp.minimum(self.error, error)),
             jnp.where(new, 0, self.iterations + step.moved),
             jnp.where(new, 0, cut),
