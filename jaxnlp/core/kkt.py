@@ -150,7 +150,8 @@ def conditions(
     stationary &= ulps**0.6 * max_norm(terms * lengths) <= objective
 
     leeway = MARGIN * tol * objective + jnp.sum(finite_part(products)) + jnp.abs(y) @ row_tol
-    improved = point.objective <= start.ceiling + leeway + NOISE * ulps * value + slopes @ x_noise
+    leeway += NOISE * (ulps * value + (slopes + summed) @ x_noise)
+    improved = point.objective <= start.ceiling + leeway
     residuals = Residuals(max_norm(residual), max_norm(violations), max_norm(products))
     return Assessment(residuals, feasible, feasible & stationary & improved), feasible & stationary
 

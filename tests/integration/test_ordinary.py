@@ -81,6 +81,8 @@ def test_a_fit_in_map_coordinates_is_the_fit_about_the_origin():
     )
     assert near.success.all() and far.success.all()
     assert_allclose(far.x - origin, near.x, atol=1e-6)
+    # The residuals cancel most of the ranges, so that f is noisier than its size suggests.
+    assert one_by_one(problem, near.x, list(zip(posts, ranges, strict=True))).success.all()
 
 
 @pytest.mark.exhaustive
