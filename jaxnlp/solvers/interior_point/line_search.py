@@ -191,7 +191,7 @@ class LineSearch(NamedTuple):
     def afresh(self, due: Array | bool, theta_max: Array | None = None) -> "LineSearch":
         """With an empty filter where that is due, as for a new barrier problem."""
         empty = Filter.empty(self.filter.theta_max if theta_max is None else theta_max)
-        return self._replace(filter=select(due, empty, self.filter))
+        return self._replace(filter=select(jnp.asarray(due), empty, self.filter))
 
     def size(self, lengths: Array) -> Array:
         """The step's largest entry, in lengths."""
