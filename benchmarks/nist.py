@@ -1,8 +1,9 @@
 """NIST's nonlinear regressions beside SciPy's `least_squares`: `python -m benchmarks.nist`.
 
 The models, data and two starts of each are those of `sif2jax`, which has the residuals of 21 of the
-27. A run counts if it reports success at the certified sum of squares. Results are kept as they
-come, and a second run measures only what is missing.
+27. A run counts if it reports success at the certified sum of squares. There its covariance
+is set beside that of `curve_fit`. Results are kept as they come, and a second run measures only
+what is missing.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import curve_fit, least_squares
 
 import jaxnlp
 from benchmarks.cutest.loading import source_class
@@ -61,7 +62,15 @@ def reaches(name: str, success: Any, half_sum: Any) -> bool:
     return bool(success) and miss <= RELATIVE * CERTIFIED[name] + ABSOLUTE
 
 
-def run(name: str, hessian: Any) -> dict[str, list[bool]]:
+def covariance_error(ours: Any, values: Any, slopes: Any, x: Any) -> float:
+    """The largest relative difference from an entry of `curve_fit`'s matrix, started at x."""
+    model, jacobian = (lambda _, *p, f=f: f(np.array(p)) for f in (values, slopes))
+    zeros = np.zeros_like(values(x))
+    theirs = curve_fit(model, zeros, zeros, np.array(x), jac=jacobian)[1]
+    return float(np.max(np.abs(ours / theirs - 1)))
+
+
+def run(name: str, hessian: Any) -> dict[str, list[Any]]:
     """Both solvers from each start. SciPy has its defaults, and the exact Jacobian."""
     residuals, starts = load(name)
     problem, solver = jaxnlp.Problem.least_squares(residuals), jaxnlp.InteriorPoint(hessian=hessian)
@@ -73,6 +82,11 @@ def run(name: str, hessian: Any) -> dict[str, list[bool]]:
     return {
         "jaxnlp": [reaches(name, found.success, found.value) for found in ours],
         "SciPy": [reaches(name, found.success, found.cost) for found in theirs],
+        "covariance": [
+            covariance_error(jaxnlp.covariance(problem, found), values, slopes, found.x)
+            for found in ours
+            if reaches(name, found.success, found.value)
+        ],
     }
 
 
@@ -91,12 +105,18 @@ def main() -> None:
     found = {}
     for name in options.problems:
         path = options.output / f"{name}-{options.hessian}.json"
-        if not path.exists():
+        if not path.exists() or "covariance" not in path.read_text():
             path.write_text(json.dumps(run(name, options.hessian)) + "\n")
         found[name] = json.loads(path.read_text())
     found["All"] = {key: sum((row[key] for row in found.values()), []) for key in found[name]}
-    share = lambda row: {key: f"{sum(runs)}/{len(runs)}" for key, runs in row.items()}
-    rows = [{"Problem": name, **share(row)} for name, row in found.items()]
+    rows = [
+        {
+            "Problem": name,
+            **{key: f"{sum(row[key])}/{len(row[key])}" for key in ("jaxnlp", "SciPy")},
+            "Covariance, off curve_fit's by": f"{np.max(row['covariance'] or [np.nan]):.0e}",
+        }
+        for name, row in found.items()
+    ]
     print_table("Starts from which the certified fit is reached", rows)
 
 

@@ -14,6 +14,7 @@ from jaxnlp.core.problem import Problem
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import Status
+from jaxnlp.covariance import covariance
 from jaxnlp.scipy_interface import minimize
 from jaxnlp.solve import solve
 from jaxnlp.solvers.accelerated_multiplier import AcceleratedMultiplier
@@ -66,6 +67,7 @@ __all__ = [
     "Solver",
     "Status",
     "Traits",
+    "covariance",
     "minimize",
     "solve",
     "solve_batch",

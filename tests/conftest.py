@@ -12,7 +12,8 @@ from benchmarks.harness.quick_compile import compile_quickly
 # and run with the optimiser off, but for those marked `optimised`.
 UNOPTIMISED = tuple(
     f"tests/{part}"
-    for part in "batch integration scipy_interface/test_minimize sensitivity solvers sparse".split()
+    for part in "batch explain integration scipy_interface/test_minimize sensitivity solvers "
+    "sparse test_covariance".split()
 )
 _GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxnlp._jax.sharding import replicated
 from jaxnlp._jax.tracing import is_traced
 from jaxnlp.core.problem import Problem
-from jaxnlp.core.solution import Multipliers
+from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import is_numeric
 
@@ -101,6 +101,15 @@ def check_problem(problem: Any) -> None:
         raise TypeError(
             f"`problem` must be a jaxnlp.Problem, not a {type(problem).__name__}. "
             "Wrap the objective: jaxnlp.Problem(objective)."
+        )
+
+
+def check_solution(solution: Any) -> None:
+    """Refuse anything else in the place of a `Solution`."""
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"`solution` must be the Solution that `solve` returned, not a "
+            f"{type(solution).__name__}. Pass it whole, and not its `.x`."
         )
 
 

@@ -5,7 +5,7 @@ plus what rounding explains. It is also held to √tol of its own terms here, so
 elsewhere, or earlier, can hide it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,15 @@ class Assessment(NamedTuple):
     def passes(self, stalled: Array) -> Array:
         lenient = self.optimal if self.optimal_if_stalled is None else self.optimal_if_stalled
         return self.optimal | (stalled & lenient)
+
+
+class Errors(NamedTuple):
+    """Each row's violation and each variable's error in stationarity, beside what is allowed."""
+
+    rows: Array
+    allowed_rows: Array
+    variables: Array
+    allowed_variables: Array
 
 
 def reference_at(problem: FlatProblem, x0: Array) -> Reference:
@@ -88,7 +97,12 @@ def check(
     return Assessment(*found[:2], inside & found.optimal, inside & stalled.optimal)
 
 
-def conditions(
+def conditions(*inputs: Any) -> tuple[Assessment, Array]:
+    """`itemised`, without the errors."""
+    return itemised(*inputs)[:2]
+
+
+def itemised(
     problem: FlatProblem,
     point: Linearization,
     multipliers: Multipliers,
@@ -96,8 +110,8 @@ def conditions(
     scale: Scale,
     curvature: Curvature,
     stalled: Array | bool,
-) -> tuple[Assessment, Array]:
-    """The assessment, and whether it is a KKT point, even if one above the start.
+) -> tuple[Assessment, Array, Errors]:
+    """The assessment; whether it is a KKT point, even if one above the start; and the errors.
 
     A solver that has `stalled` has met noise that cannot be seen from here. It is allowed more
     rounding, and any slope whose gain would be lost in the rounding of the objective.
@@ -145,7 +159,8 @@ def conditions(
     summed = jnp.sqrt(value) * jnp.sqrt(curvature.sizes.diagonal())
     unseen = noisier * ulps * curvature.times_x + jnp.where(stalled, ulps**0.5, ulps) * summed
     allowed += noisier * ulps * terms + jnp.where(steep, jnp.minimum(unseen, root_tol), unseen)
-    stationary = jnp.all(residual + movable(error) <= allowed) & jnp.isfinite(value + objective)
+    errors = Errors(violations, row_tol, residual + movable(error), allowed)
+    stationary = jnp.all(errors.variables <= allowed) & jnp.isfinite(value + objective)
     # Multipliers whose terms cancel in most of their digits prove nothing.
     stationary &= ulps**0.6 * max_norm(terms * lengths) <= objective
 
@@ -153,7 +168,8 @@ def conditions(
     leeway += NOISE * (ulps * value + (slopes + summed) @ x_noise)
     improved = point.objective <= start.ceiling + leeway
     residuals = Residuals(max_norm(residual), max_norm(violations), max_norm(products))
-    return Assessment(residuals, feasible, feasible & stationary & improved), feasible & stationary
+    stationary &= feasible
+    return Assessment(residuals, feasible, stationary & improved), stationary, errors
 
 
 def complete_multipliers(
@@ -175,3 +191,12 @@ def complete_multipliers(
         lower if given.lower is None else given.lower,
         upper if given.upper is None else given.upper,
     )
+
+
+def with_bound_forces(
+    problem: FlatProblem, point: Linearization, given: Multipliers
+) -> Multipliers:
+    """An answer's multipliers. A solver with its own test leaves those of the bounds at zero."""
+    read = complete_multipliers(problem, point, Multipliers(given.eq, given.ineq))
+    left = jnp.all((given.lower == 0) & (given.upper == 0))
+    return Multipliers(*(jnp.where(left, *pair) for pair in zip(read, given, strict=True)))

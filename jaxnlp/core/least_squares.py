@@ -29,8 +29,14 @@ class SumOfSquares:
     loss: str = field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Array:
-        pieces = [jnp.ravel(leaf) for leaf in jax.tree.leaves(self.residuals(*inputs))]
-        return total_loss(self.loss, joined(*pieces))
+        leaves = jax.tree.leaves(real_parts(self.residuals(*inputs)))
+        return total_loss(self.loss, joined(*map(jnp.ravel, leaves)))
+
+
+def real_parts(residuals: Any) -> Any:
+    """The same pytree, in which a complex leaf has a last axis for its real and imaginary parts."""
+    parted = lambda leaf: jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1)
+    return jax.tree.map(lambda leaf: parted(leaf) if jnp.iscomplexobj(leaf) else leaf, residuals)
 
 
 def total_loss(loss: str, residuals: Array) -> Array:

@@ -47,7 +47,8 @@ class Problem:
         """The problem whose objective is ½ Σ ρ(r²), over all the residuals r.
 
         Args:
-            residuals: called as an objective is, and returns any pytree of arrays.
+            residuals: called as an objective is, and returns any pytree of arrays. A complex
+                residual counts as two: its real part and its imaginary part.
             eq: as for `Problem`.
             ineq: likewise.
             lower: likewise.

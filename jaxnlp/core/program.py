@@ -15,7 +15,7 @@ from jaxnlp._jax.tracing import Traced
 from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.flat import FlatProblem, Squares, Values, without_infinity
 from jaxnlp.core.inputs import NO_ARGS, Statement, check_real, spread, traceable, working_dtype
-from jaxnlp.core.least_squares import SumOfSquares, total_loss
+from jaxnlp.core.least_squares import SumOfSquares, real_parts, total_loss
 from jaxnlp.core.one_mode import ONE_MODE_PRIMITIVES, in_both_modes
 from jaxnlp.core.shapes import Shapes
 from jaxnlp.core.solution import Multipliers
@@ -202,7 +202,7 @@ class Program:
         if self._loss is None:
             objective = _call("objective", functions[0], leading, args)
         else:
-            tree = _call("residuals", functions[0].residuals, leading, args)
+            tree = real_parts(_call("residuals", functions[0].residuals, leading, args))
             check_real("residuals", tree)
             residuals = [Layout.of(tree).flatten(tree, self.dtype)]
             objective = total_loss(self._loss, *residuals)

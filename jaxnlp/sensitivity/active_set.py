@@ -12,6 +12,7 @@ tangent wants other multipliers, the pivots never end, and there is no derivativ
 A vector over the constraints lists the rows, and then one bound for each variable: its `side`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -19,15 +20,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp.core.algebra import Algebra
+from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import finite_part, joined
+from jaxnlp.linalg.dense import Diagonal, finite_part, joined
 from jaxnlp.runtime.stages import staged
 from jaxnlp.sensitivity import newton
 from jaxnlp.sensitivity.newton import NEWTON, TANGENT, KKTPoint, State, Values, anchors
 from jaxnlp.sensitivity.pivots import NORMAL, Constraints, examine, ratio_test
-from jaxnlp.sensitivity.scales import Tolerances, finite_magnitudes, probe
+from jaxnlp.sensitivity.scales import Metric, Tolerances, finite_magnitudes, probe
 from jaxnlp.sensitivity.system import SHIFT_GROWTH, KKTSystem
 
 BUDGET = 60  # passes, besides those that change a constraint for the first time; most need two
@@ -69,14 +72,9 @@ def advance(problem: FlatProblem, state: State, values: Values) -> tuple[State, 
     """A Newton step or a pivot; and the point that this pass was at."""
     (linear, hessian, metric, bends, *_), search, x = values, state.own, state.x
     tolerances, rows, first = Tolerances.of(x), state.y.size, state.own.quiet < 0
-    inequality = joined(np.arange(rows) >= problem.num_eq, ~newton.always_pinned(problem))
-    gaps = lambda side: joined(linear.constraints, side * (x - anchors(problem, side, x)))
-    ulps = ULPS * tolerances.eps * jnp.abs(x)
-    rounding = joined(finite_magnitudes(linear.jacobian).dot(ulps), ulps)
-
-    # At first a constraint is in if its multiplier would close its gap.
-    closed = state.multipliers * joined(metric.schur, 1 / metric.curvature) + rounding
-    working = jnp.where(first, ~inequality | (gaps(search.side) <= closed), search.working)
+    inequality, rounding = _inequalities(problem), _rounding(linear)
+    gaps = lambda side: _gaps(problem, linear, side)
+    working = jnp.where(first, _first_working_set(problem, state, linear, metric), search.working)
     multipliers, held = jnp.where(working, state.multipliers, 0), working[:rows]
     runaway, more = jnp.zeros_like(working), []
     if bends is not None:
@@ -158,6 +156,41 @@ def advance(problem: FlatProblem, state: State, values: Values) -> tuple[State, 
     x, multipliers = following.x + moved, jnp.where(spurious, 0, following.multipliers)
     following = following._replace(x=problem.clip(x), multipliers=multipliers, own=search)
     return following._replace(shifts=shifts, passes=state.passes + 1, going=going), point
+
+
+def estimate(
+    problem: FlatProblem, linear: Linearization, given: Multipliers, curvature: Array
+) -> tuple[Array, Array, Metric]:
+    """The working set that the method would begin with, each variable's side, and the metric.
+
+    It needs no second derivative: `curvature` stands in for the Hessian's diagonal.
+    """
+    problem = replace(problem, algebra=Algebra(matrix_free=True))
+    state = start.function(linear.x, given, jnp.asarray(True), problem)
+    metric = newton.metric_at(problem, state, linear, Diagonal(curvature))
+    return _first_working_set(problem, state, linear, metric), state.own.side, metric
+
+
+def _first_working_set(
+    problem: FlatProblem, state: State, linear: Linearization, metric: Metric
+) -> Array:
+    """A constraint is in if its multiplier would close its gap."""
+    closed = state.multipliers * joined(metric.schur, 1 / metric.curvature) + _rounding(linear)
+    return ~_inequalities(problem) | (_gaps(problem, linear, state.own.side) <= closed)
+
+
+def _inequalities(problem: FlatProblem) -> Array:
+    rows = np.arange(problem.num_eq + problem.num_ineq)
+    return joined(rows >= problem.num_eq, ~newton.always_pinned(problem))
+
+
+def _gaps(problem: FlatProblem, linear: Linearization, side: Array) -> Array:
+    return joined(linear.constraints, side * (linear.x - anchors(problem, side, linear.x)))
+
+
+def _rounding(linear: Linearization) -> Array:
+    ulps = ULPS * Tolerances.of(linear.x).eps * jnp.abs(linear.x)
+    return joined(finite_magnitudes(linear.jacobian).dot(ulps), ulps)
 
 
 def _nearer_side(problem: FlatProblem, x: Array) -> Array:

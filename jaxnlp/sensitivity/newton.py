@@ -108,15 +108,22 @@ def _expand(program: Program, parameters: Parameters, x: Array, held: Array, pro
     return problem.algebra.expand(problem.functions, x, jnp.ones((), x.dtype), y)
 
 
+def metric_at(problem: FlatProblem, state: State, linear: Linearization, hessian: Any) -> Metric:
+    """The metric at the state's point."""
+    x, least = state.x, state.weight
+    if least is None:  # The answer's complementarity is its error, and must not pass for a scale.
+        room = jnp.minimum(x - problem.lower, problem.upper - x)
+        products = finite_part(state.multipliers * joined(linear.constraints, room))
+        least = max_norm(products) / Tolerances.of(x).coarse
+    return measure(problem, linear, hessian, state.multipliers, x - state.answer, least)
+
+
 @staged
 def _measure(problem: FlatProblem, state: State, linear: Linearization, hessian: Hessian) -> Any:
     """The metric, and the request for curvatures that depends on it."""
-    x, y, least, directions = state.x, state.y, state.weight, state.directions
+    x, y, directions = state.x, state.y, state.directions
     room = jnp.minimum(x - problem.lower, problem.upper - x)
-    if least is None:  # The answer's complementarity is its error, and must not pass for a scale.
-        products = finite_part(state.multipliers * joined(linear.constraints, room))
-        least = max_norm(products) / Tolerances.of(x).coarse
-    metric = measure(problem, linear, hessian, state.multipliers, x - state.answer, least)
+    metric = metric_at(problem, state, linear, hessian)
     if directions is not None:
         directions = jnp.vstack([directions, metric.lengths * probe(x)])
     moves = jnp.where(room > 0, jnp.stack([state.doubt[y.size :], state.answer - x]), 0)

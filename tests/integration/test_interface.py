@@ -24,7 +24,8 @@ LAYERS = [
     {"solvers"},
     {"sensitivity", "monitor"},
     {"batch", "solve"},
-    {"scipy_interface", "plot", "problems"},
+    {"scipy_interface", "plot", "problems", "covariance"},
+    {"explain"},
 ]
 
 
