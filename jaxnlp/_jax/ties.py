@@ -24,7 +24,8 @@ _CHOOSERS = frozenset(
     "reduce_window_max reduce_window_min scatter-max scatter-min".split()
 )
 
-_once = Primitive("jaxnlp_rounded_once")
+ONCE = "jaxnlp_rounded_once"
+_once = Primitive(ONCE)
 _once.def_abstract_eval(lambda aval: aval)
 _once.def_impl(lambda value: value)
 batching.defvectorized(_once)
@@ -38,6 +39,11 @@ def _barrier(value: Array) -> Array:
 
 mlir.register_lowering(_once, mlir.lower_fun(_barrier, False))
 mlir.register_lowering(_once, mlir.lower_fun(divided_by_one, False), platform="cpu")
+
+
+def rounded_once(value: Array) -> Array:
+    """The value, of which all readers see one copy."""
+    return _once.bind(value)
 
 
 def with_exact_ties(jaxpr: Any) -> Any:
