@@ -21,18 +21,12 @@ from jax import lax
 from jax._src import layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from jaxnlp._jax.backends import backend, default_device
 from jaxnlp._jax.options import RELEASE
 
 MOST_CONSTANTS = 2**24  # bytes: a program that holds more of the user's data is not kept
 _redirecting = threading.Lock()
 _INCIDENTAL = ("cache", "log", "traceback", "pprint", "dump")
-
-
-def default_device() -> Any:
-    """Where a program of arrays that lie nowhere in particular runs."""
-    settings: Any = jax.config
-    chosen = settings.jax_default_device
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def environment() -> bytes:
@@ -46,7 +40,7 @@ def environment() -> bytes:
         if not any(word in name for word in _INCIDENTAL)
     ]
     flags = [os.environ.get(name, "") for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return repr((hardware, _processor(), releases, settings, flags)).encode()
+    return repr((hardware, backend(), _processor(), releases, settings, flags)).encode()
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jaxlib.version
 
+from jaxnlp._jax.backends import backend
 from jaxnlp._jax.tracing import is_outermost
 
 RELEASE = tuple(jax.__version_info__[:2])
@@ -37,7 +38,7 @@ if RELEASE == (0, 10):
 
 def compiler_options(small: bool) -> Options:
     """Those for a driver's `jit`. `small` says that compiling takes far longer than running."""
-    if jax.default_backend() != "cpu":
+    if not backend().is_cpu:
         return ()
     if is_outermost():  # Only the outermost `jit` may set options.
         return (_QUICK if small and _are_options(_QUICK) else ()) + (_UNFUSED if _FAULTY else ())
@@ -52,7 +53,7 @@ def compiler_options(small: bool) -> Options:
 
 def quicker_options(level: int) -> Options:
     """Level 1 compiles in 0.7 of the time and runs in 1.5; level 0 in 0.4 and in 3 or more."""
-    if jax.default_backend() != "cpu":
+    if not backend().is_cpu:
         return ()
     lower = dict(compiler_options(True)) | {"xla_backend_optimization_level": level}
     return tuple(lower.items()) + (_CHEAP if level == 0 and _are_options(_CHEAP) else ())

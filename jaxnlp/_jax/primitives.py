@@ -45,6 +45,7 @@ _LISTED = {
     "gather": "dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices",
     "integer_pow": "y",
     "iota": "dimension dtype shape",
+    "jaxnlp_mapped": "grid work",
     "jit": "compiler_options_kvs ctx_mesh donated_invars in_layouts in_shardings inline jaxpr "
     "keep_unused out_layouts out_shardings",
     "mul": "out_dtype",

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxnlp._jax.backends import backend
+
 _SYMPTOMS = ("ShardingTypeError", "`Explicit` axes", "is not found in mesh")
 
 
@@ -39,9 +41,10 @@ def laid_out(tree: Any, mesh: Any, axes: tuple[Any, ...]) -> Any:
 
 
 def placement() -> tuple[Any, ...]:
-    """The settings that decide the dtype of a new array, and where it lies."""
+    """The settings that decide the dtype of a new array, where it lies, and what suits that."""
     settings: Any = jax.config
-    return settings.jax_enable_x64, settings.jax_default_device, jax.sharding.get_abstract_mesh()
+    mesh = jax.sharding.get_abstract_mesh()
+    return settings.jax_enable_x64, settings.jax_default_device, mesh, backend()
 
 
 @contextmanager

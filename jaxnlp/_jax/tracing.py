@@ -17,7 +17,7 @@ JAX_PACKAGES = ("jax", "jaxlib")
 untransformed = jax.core.eval_context
 
 _BRANCHES = {"abs", "clamp", "cond", "cummax", "cummin", "max", "min", "select_n", "sort", "top_k"}
-_BRANCHES |= {"reduce_max", "reduce_min"}
+_BRANCHES |= {"reduce_max", "reduce_min", "jaxnlp_mapped"}
 _EAGER = ("JVPTrace", "LinearizeTrace", "JaxprTrace", "BatchTrace")
 
 
@@ -87,6 +87,7 @@ class Traced:
         captured: the traced values that it closed over, which each call must be given.
         constants: all that it closed over, with None for those.
         primitives: the names of all that it uses.
+        effects: whether it has any, such as printing.
         branches: how many of its operations choose between real values, as a maximum does.
         largest: the size of the largest array that it makes.
     """
@@ -96,6 +97,7 @@ class Traced:
         inside = list(equations(closed))
         self.captured = [constant for constant in closed.consts if is_traced(constant)]
         self.primitives = {equation.primitive.name for equation in inside}
+        self.effects = bool(closed.effects)
         self.branches = sum(map(_is_branch, inside))
         self.largest = largest_array(closed)
         self._jaxpr = with_exact_ties(closed.jaxpr)

@@ -31,5 +31,7 @@ def _work(jaxpr: Any) -> float:
         called = [parameters["jaxprs"].solve] if name == "custom_linear_solve" else None
         inside = max(map(_work, called or jaxprs_in_params(parameters)), default=0)
         trips = parameters["length"] if name == "scan" else TRIPS if name == "while" else 1
+        if name == "jaxnlp_mapped":
+            made += parameters["work"].cost * parameters["grid"].count
         total += made + trips * inside
     return total

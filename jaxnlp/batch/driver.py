@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any, Literal
 
 import jax
-from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -14,7 +13,8 @@ from jaxnlp.batch.devices import over_devices
 from jaxnlp.batch.members import Members, Settings, in_front, multiplier_axes, one_member, read_axes
 from jaxnlp.batch.plain import on_host
 from jaxnlp.batch.progress import ProgressBar
-from jaxnlp.batch.refill import Refilling, attached
+from jaxnlp.batch.refill import attached
+from jaxnlp.batch.traced import Given, solved
 from jaxnlp.core.inputs import (
     NO_ARGS,
     Static,
@@ -26,7 +26,7 @@ from jaxnlp.core.inputs import (
 )
 from jaxnlp.core.models import restated, split_model
 from jaxnlp.core.problem import Problem
-from jaxnlp.core.program import Program
+from jaxnlp.core.program import Parameters, Program
 from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.trees import Layout, Skeleton
@@ -36,6 +36,8 @@ from jaxnlp.runtime.pacing import check_time_limit, refuse_time_limit
 from jaxnlp.runtime.plain import arrange, is_at_hand, traced_now
 from jaxnlp.sensitivity import check_smoothing
 from jaxnlp.solvers.default import default_solver
+
+_OWN = object()
 
 
 def solve_batch(
@@ -138,16 +140,17 @@ def _solve_batch(model: Any, rest: Any) -> Solution:
         report = ProgressBar(settings.size).reporter(real) if settings.progress else None
 
         def run(solver: Solver, members: Members, captured: Any, smoothing: Any) -> Solution:
-            # The derivative comes from the KKT conditions, never from the iterations.
-            solver, *frozen = lax.stop_gradient((solver, captured, members))
-            refilling = Refilling(program, solver, monitor, frozen[0], frozen[1], lanes)
-            ended = refilling.run(refilling.first(), report)
-            outcome, history = ended.ledger.read(ended.tables)
+            numbers, x0, multipliers = members.member(members.rows)
+            given = Given(solver, Parameters(numbers, captured), x0, multipliers)
+            numbers, x0, multipliers = members.member(dict.fromkeys(members.rows, _OWN))
+            marked = jax.tree.leaves(Given(solver, Parameters(numbers, captured), x0, multipliers))
+            own = [leaf is _OWN for leaf in marked]
+            outcome, history = solved(program, monitor, given, own, lanes, report)
             own_test = solver.traits().own_test
             outcome = attached(program, own_test, members, captured, outcome, smoothing, lanes)
             return program.shapes.solution(outcome, history)
 
-        return as_if_uniform(run, solver, members, program.parameters.captured, smoothing)
+        return as_if_uniform(run, solver, members, program.release().captured, smoothing)
 
     if multipliers is not None:
         layouts = trace(*Members.of((numbers, x0), axes).blank()).shapes.layouts

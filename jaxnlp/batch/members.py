@@ -1,15 +1,18 @@
 """Reading a batch: which inputs have a row for each member, and which all of them share."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
+from jaxnlp._jax.mapping import Grid
 from jaxnlp.core.inputs import NO_ARGS
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.trees import Layout, Skeleton, is_numeric
@@ -119,11 +122,16 @@ def _without(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Members:
-    """A pytree for each member. Leaves are kept by position: as `rows`, or else as `shared`."""
+    """A pytree for each member. Leaves are kept by position: as `rows`, or else as `shared`.
+
+    Attributes:
+        grid: if there is one, some members may share a row.
+    """
 
     rows: dict[int, Any]
     shared: dict[int, Any]
     treedef: Any = field(metadata={"static": True})
+    grid: Grid | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def of(cls, tree: Any, axes: Sequence[int | None]) -> "Members":
@@ -133,9 +141,36 @@ class Members:
         rows = {i: first(leaf, axis) for i, (leaf, axis) in pairs if axis is not None}
         return cls(rows, {i: leaf for i, (leaf, axis) in pairs if axis is None}, treedef)
 
+    @classmethod
+    def on(cls, grid: Grid, tree: Any) -> "Members":
+        """From a pytree whose leaves are the grid's inputs."""
+        leaves, treedef = jax.tree.flatten(tree)
+        pairs = zip(leaves, grid.inputs, strict=True)
+        flat = [lax.collapse(leaf, 0, sum(span)) if any(span) else leaf for leaf, span in pairs]
+        axes = [0 if any(span) else None for span in grid.inputs]
+        return replace(cls.of(flat, axes), treedef=treedef, grid=grid)
+
     @property
     def count(self) -> int:
-        return len(next(iter(self.rows.values())))
+        return len(next(iter(self.rows.values()))) if self.grid is None else self.grid.count
+
+    @property
+    def size(self) -> int:
+        """The numbers in one member's pytree."""
+        own = sum(math.prod(rows.shape[1:]) for rows in self.rows.values())
+        return own + sum(map(np.size, self.shared.values()))
+
+    def take(self, member: Any) -> dict[int, Any]:
+        """The rows of these members. One past the end gets the last one's."""
+        grid, member = self.grid, jnp.minimum(member, self.count - 1)
+        row = lambda i: member if grid is None else grid.row(grid.inputs[i], member)
+        return {i: jnp.asarray(rows).at[row(i)].get(mode="clip") for i, rows in self.rows.items()}
+
+    def every(self) -> dict[int, Any]:
+        """The rows of all the members."""
+        if all(len(rows) == self.count for rows in self.rows.values()):
+            return self.rows
+        return self.take(jnp.arange(self.count, dtype=jnp.int32))
 
     def member(self, own: dict[int, Any]) -> Any:
         """The pytree with these leaves in place of the rows."""

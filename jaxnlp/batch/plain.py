@@ -16,7 +16,7 @@ from jaxnlp.batch.refill import Lanes, Refilling, attached, task_of
 from jaxnlp.batch.schedule import Schedule
 from jaxnlp.core.inputs import Static
 from jaxnlp.core.loop import Outcome
-from jaxnlp.core.program import Program
+from jaxnlp.core.program import Parameters, Program, Task
 from jaxnlp.core.solution import History, Solution
 from jaxnlp.core.solver import Solver
 from jaxnlp.core.status import RUNNING, Status
@@ -137,7 +137,10 @@ def _refilling(
     captured: Any,
     members: Members,
 ) -> Refilling:
-    return Refilling(program, limited(solver, most), monitor, captured, members, lanes.value)
+    def given(member: Any) -> tuple[Solver, Task]:
+        return limited(solver, most), program.task(Parameters(member[0], captured), *member[1:])
+
+    return Refilling(program, monitor, members, given, lanes.value)
 
 
 @staged

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnlp._jax.backends import backend
 from jaxnlp._jax.fusion import fused
 from jaxnlp._jax.packing import Packing
+from jaxnlp.batch.chunks import in_chunks
 from jaxnlp.batch.ledger import Ledger
 from jaxnlp.batch.members import Members
 from jaxnlp.batch.schedule import Schedule, lanes_last
@@ -30,6 +32,7 @@ REFILL_SHARE = 0.25
 MANY = 256
 
 Own = dict[int, Array]
+Report = Callable[[Array, Array], None]  # is told which lanes have ended, and their members
 
 
 class Lanes(NamedTuple):
@@ -57,36 +60,42 @@ def task_of(program: Program, captured: Any, members: Members, own: Own) -> Task
 
 
 class Refilling:
-    """The fused loop that solves every member."""
+    """The fused loop that solves every member. `given` reads a member's pytree."""
 
     def __init__(
         self,
         program: Program,
-        solver: Solver,
         monitor: Monitor,
-        captured: Any,
         members: Members,
+        given: Callable[[Any], tuple[Solver, Task]],
         lanes: int | None,
     ) -> None:
-        task = functools.partial(task_of, program, captured, members)
+        def begin(own: Own) -> Watched:
+            solver, task = given(members.member(own))
+            self._lazy = solver.traits().lazy_start and not monitor.active
+            return monitor.start(program, solver, task)
+
+        def advance(own: Own, watched: Watched) -> Watched:
+            return monitor.advance(program, *given(members.member(own)), watched)
 
         def conclude(own: Own, watched: Watched) -> tuple[loop.Outcome, History | None]:
-            problem, x0, _ = task(own)
+            solver, (problem, x0, _) = given(members.member(own))
             outcome = loop.verdict(solver, problem, x0, watched.run.progress, monitor.keep_last)
             return outcome, watched.history
 
         # Each is traced once, for its shapes and for its values.
-        self._begin = jax.jit(lambda own: monitor.start(program, solver, task(own)))
-        self._conclude = jax.jit(conclude)
-        self._advance = lambda own, watched: monitor.advance(program, solver, task(own), watched)
-        self.count, self._rows = members.count, members.rows
+        self._begin, self._advance, self._conclude = jax.jit(begin), advance, jax.jit(conclude)
+        self.count, self._members = members.count, members
         self._schedule = Schedule.choose(program, self.count, lanes)
-        self._lazy = solver.traits().lazy_start and not monitor.active
-        self._real = None if self.count > MANY and jax.default_backend() == "cpu" else program.dtype
+        self._real = None if self.count > MANY and backend().is_cpu else program.dtype
         one = jax.tree.map(lambda a: a[0], members.rows)
         self._blank = _zeros(jax.eval_shape(self._begin, one))
         self._ledger = Ledger.of(jax.eval_shape(self._conclude, one, self._blank))
         self._packing = Packing(self._blank, self._real)
+
+    def results(self, report: Report | None = None) -> tuple[loop.Outcome, History | None]:
+        """Of all the members."""
+        return self._ledger.read(self.run(self.first(), report).tables)
 
     def first(self) -> Lanes:
         member, ledger = jnp.arange(self._schedule.lanes, dtype=jnp.int32), self._ledger
@@ -97,14 +106,11 @@ class Refilling:
     def run(
         self,
         lanes: Lanes,
-        report: Callable[[Array, Array], None] | None = None,
+        report: Report | None = None,
         most: Array | None = None,
         stop: Array | None = None,
     ) -> Lanes:
-        """To the end, or for `most` passes. With `stop`, the members in the lanes end at once.
-
-        `report` is told which lanes have ended, and their members.
-        """
+        """To the end, or for `most` passes. With `stop`, the members in the lanes end at once."""
         count, turn = self.count, self._every_pass if self._lazy else self._in_rounds
         in_time = lambda passes: True if most is None else passes < most
 
@@ -124,7 +130,7 @@ class Refilling:
         return lax.while_loop(going, refill, lanes)
 
     def _fetch(self, member: Array) -> Own:
-        return lanes_last(jax.tree.map(lambda a: a.at[member].get(mode="clip"), self._rows))
+        return lanes_last(self._members.take(member))
 
     def _result(self, own: Own, watched: Watched, stop: Array | None) -> tuple[Array, Any]:
         """Whether a lane's member has ended, and its row of the ledger."""
@@ -175,10 +181,9 @@ def attached(
     """The members' outcomes, with their derivatives."""
     numbers = members.member(members.rows)[0]
     batched = frozenset(members.rows) & frozenset(range(len(numbers)))
-    schedule = Schedule.choose(program, members.count, lanes)
-    in_chunks = schedule.for_derivatives(program.parameters).in_chunks
     parameters = Parameters(numbers, captured)
-    return differentiable(program, parameters, outcome, own_test, smoothing, batched, in_chunks)
+    over = in_chunks(program, lanes)
+    return differentiable(program, parameters, outcome, own_test, smoothing, over, batched)
 
 
 def _zeros(like: Any, *lanes: int) -> Any:

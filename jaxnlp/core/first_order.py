@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnlp._jax.backends import backend
 from jaxnlp._jax.pruning import Separable
 from jaxnlp._jax.tracing import Traced
 from jaxnlp.core.derivatives import DenseDerivatives, Functions, Linearization
 from jaxnlp.core.one_mode import ONE_MODE_PRIMITIVES, traces
 from jaxnlp.linalg.dense import DenseMatrix
-
-# The size of an array that fills a cache, or an accelerator. Sweeps that make one go in turn.
-WIDE_SWEEP, WIDE_SWEEP_ON_ACCELERATOR = 2**17, 2**25
 
 
 class FirstDerivatives(DenseDerivatives):
@@ -45,8 +43,7 @@ def value_and_jacobian(
     if value.size == 1:
         return value, pullback(jnp.ones_like(value))[0].reshape(*value.shape, x.size)
     seeds = jnp.eye(value.size, dtype=value.dtype)
-    wide = WIDE_SWEEP if jax.default_backend() == "cpu" else WIDE_SWEEP_ON_ACCELERATOR
     # Sweeps that make nothing larger than a gradient gain from reading their data together.
-    if Traced(pullback, value).largest > max(wide, x.size):
+    if Traced(pullback, value).largest > max(backend().wide_sweep, x.size):
         return value, lax.map(pullback, seeds)[0]
     return value, jax.vmap(pullback)(seeds)[0]

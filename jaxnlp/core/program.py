@@ -1,5 +1,6 @@
 """Tracing the user's functions once, into a flat problem with explicit parameters."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp._jax.backends import backend
 from jaxnlp._jax.fingerprint import Fingerprint
 from jaxnlp._jax.sharding import replicated
 from jaxnlp._jax.tracing import Traced
@@ -67,6 +69,7 @@ class Program:
 
     Attributes:
         captures: the functions close over traced values.
+        effects: they, or the bounds, have side effects.
         constants: the other arrays that they close over.
         stages: the programs that were compiled from it alone.
     """
@@ -99,6 +102,7 @@ class Program:
         self.shapes = Shapes(layouts, self.sign)
         self.constants = self._traced.constants + self._bounds.constants
         self.primitives = self._traced.primitives
+        self.effects = self._traced.effects or self._bounds.effects
         self.parameters = Parameters(numbers, (in_functions, in_bounds, None))
         self._supplied: Evaluate | None = None
         if solver is not None:
@@ -141,6 +145,22 @@ class Program:
         # A model of few variables may still make large arrays, once for each tangent.
         self.footprint = max(self.footprint, traced.largest * min(problem.size, 8))
         self.footprint += solver._held(dataclasses.replace(problem, algebra=self.algebra))
+        # Dense algebra is the same on every backend.
+        self._plans: dict[Any, Program | None] = {backend(): None}
+        self._planner = None if self.algebra.dense else jax.eval_shape(lambda: (solver, parameters))
+
+    def for_backend(self) -> "Program":
+        """Planned again, if it is being compiled for another kind of device than was expected."""
+        if self._planner is not None and backend() not in self._plans:
+            other = copy.copy(self)
+            jax.eval_shape(other.plan, *self._planner)
+            self._plans[backend()] = other
+        return self._plans.get(backend()) or self
+
+    def release(self) -> Parameters:
+        """Its parameters. It keeps only their shapes, and so can outlive the trace that made it."""
+        parameters, self.parameters = self.parameters, jax.eval_shape(lambda: self.parameters)
+        return parameters
 
     def bind(self, parameters: Parameters, as_given: bool = False) -> FlatProblem:
         """The flat problem of one member; `as_given`, with no mode of derivative supplied."""

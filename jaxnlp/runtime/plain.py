@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnlp._jax.executables import default_device
+from jaxnlp._jax.backends import default_device
 from jaxnlp._jax.sharding import placement
 from jaxnlp._jax.tracing import concrete, is_staging, is_traced
 from jaxnlp.core.inputs import Statement, working_dtype

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxnlp._jax.eager import deferred, is_first_order
+from jaxnlp._jax.mapping import Over, Work, can_defer, grid_of, mapped, shapes_of
 from jaxnlp._jax.refusal import refused_tangent
 from jaxnlp._jax.tracing import is_staging, is_traced
 from jaxnlp.core.loop import Outcome
@@ -33,6 +34,7 @@ from jaxnlp.sensitivity.tangent import Answer, Member, envelope, is_real, soluti
 Mapping = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 MOST_ON_HOST = 2**24  # numbers in the matrices and the cotangents of all a batch's members
+PASSES = 10  # of a solver, that a derivative is taken to cost
 
 # The rule's own work is put off until a tangent is asked for, and dropped if none is.
 _lazily: Mapping = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
@@ -69,13 +71,13 @@ def differentiable(
     outcome: Outcome,
     own_test: bool,
     smoothing: Any = None,
+    over: Over | None = None,
     batched: frozenset[int] = frozenset(),
-    over_members: Mapping = _lazily,
 ) -> Outcome:
     """The same outcome, with its derivative in the parameters attached.
 
-    For a batch, `batched` indexes the leaves of the parameters that have a row for each member,
-    and `over_members` maps a function over such rows.
+    `over` runs a function for many members. In a batch, `batched` indexes the leaves of the
+    parameters that have a row for each.
     """
     leaves, treedef = jax.tree.flatten(parameters)
     weight = None if smoothing is None else jnp.asarray(lax.stop_gradient(smoothing), program.dtype)
@@ -100,21 +102,23 @@ def differentiable(
             if not moving:
                 return parts, jax.tree.map(jnp.zeros_like, parts)
 
-            def linear(mapped: Mapping, moving: dict[int, Array]) -> Answer:
-                def member(own: dict[int, Array], dots: dict[int, Array], *rest: Any) -> Answer:
-                    values = treedef.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
-                    return tangent(program, Member(values, moving | dots, *rest), weight, own_test)
-
-                dots = {i: dot for i, dot in moving.items() if i in batched}
+            def member(
+                leaves: list[Any], moving: Any, answer: Any, success: Any, weight: Any
+            ) -> Any:
+                one = Member(treedef.unflatten(leaves), moving, answer, success)
                 with solver_settings():
-                    return mapped(member)({i: leaves[i] for i in batched}, dots, answer, success)
+                    return tangent(program.for_backend(), one, weight, own_test)
 
+            axis = lambda i: 0 if i in batched else None
+            axes = list(map(axis, range(len(leaves)))), {i: axis(i) for i in moving}, 0, 0, None
             if is_staging():
-                return parts, linear(over_members, moving)
+                inputs = leaves, moving, answer, success, weight
+                return parts, _staged(program, member, inputs, axes, parts, over)
             # The caller may change a NumPy array before reverse mode comes back for it.
             leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-            mapped = jax.vmap if success.ndim else lambda member: member
-            return parts, deferred(functools.partial(linear, mapped), moving, parts)
+            every = jax.vmap(member, axes) if success.ndim else member
+            linear = lambda moving: every(leaves, moving, answer, success, weight)
+            return parts, deferred(linear, moving, parts)
 
         attached.defjvp(rule, symbolic_zeros=True)
         return attached(leaves, parts, answer, success, weight)
@@ -128,6 +132,28 @@ def differentiable(
         value = attach(_value_tangent, solution, Answer(None, answer.value, None)).value
         answer = solution._replace(value=value)
     return outcome._replace(**answer._asdict())
+
+
+def _staged(
+    program: Program, member: Callable[..., Answer], inputs: Any, axes: Any, like: Answer, over: Any
+) -> Answer:
+    """The tangents of all the members. `inputs` are `member`'s, and the second are the dots."""
+    (leaves, structure), (parts, results) = jax.tree.flatten(inputs), jax.tree.flatten(like)
+    success, spread = inputs[3], jax.tree.broadcast(axes, inputs, is_leaf=lambda a: a is None)
+    own = [axis == 0 for axis in structure.flatten_up_to(spread)]
+    grid = grid_of(len(success) if success.ndim else None, own, len(parts))
+    first = len(inputs[0])
+    work = Work(
+        function=lambda *leaves: jax.tree.leaves(member(*structure.unflatten(leaves))),
+        types=tuple(shapes_of(part, success.ndim) for part in parts),
+        over=over,
+        settings=solver_settings,
+        cost=PASSES * program.footprint,
+        tangents=frozenset(range(first, first + len(inputs[1]))),
+    )
+    if over is not None and can_defer(leaves) and not program.effects:
+        return results.unflatten(mapped(work, grid, *leaves))
+    return results.unflatten(work.direct(grid, *leaves)) if grid.sizes else _lazily(member)(*inputs)
 
 
 def _with_mode(program: Program, member: Member) -> Member:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxnlp._jax.tracing import untransformed
+from jaxnlp.batch.chunks import in_chunks
 from jaxnlp.core.inputs import Static
 from jaxnlp.core.loop import Outcome
 from jaxnlp.core.program import Parameters, Program
@@ -62,7 +63,8 @@ def on_host(
 def _attached(
     program: Program, parameters: Parameters, outcome: Outcome, own_test: Static, smoothing: Any
 ) -> Outcome:
-    return differentiable(program, parameters, outcome, own_test.value, smoothing)
+    over = in_chunks(program)
+    return differentiable(program, parameters, outcome, own_test.value, smoothing, over)
 
 
 def fused(

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxnlp._jax.fusion import fused
 from jaxnlp._jax.packing import Packed
+from jaxnlp.batch.traced import passes_of
 from jaxnlp.core import loop
 from jaxnlp.core.flat import Outline
 from jaxnlp.core.program import Parameters, Program, Task
@@ -18,7 +19,6 @@ from jaxnlp.linalg.dense import joined
 from jaxnlp.monitor import Monitor, Watched, ended_by_caller, row_of
 from jaxnlp.runtime.plain import Plain, limited
 from jaxnlp.runtime.stages import Repeated, consuming, staged
-from jaxnlp.solve.fused import passes_of
 
 
 class Alternating:

@@ -6,7 +6,7 @@ matter, and only to speed.
 
 from typing import Any
 
-import jax
+from jaxnlp._jax.backends import backend
 
 FLOP_TIME = 1 / 30  # in a dense product
 UPDATE_TIME = 3.0  # a product of gathered entries, scattered
@@ -17,7 +17,7 @@ STAGE_TIME = 500_000  # compiling one shape of front, shared among a thousand fa
 
 def kernel_time() -> float:
     """Starting a kernel. An accelerator takes longer over it, and far less over the rest."""
-    return 200 if jax.default_backend() == "cpu" else 10_000
+    return backend().kernel_time
 
 
 def front_time(pivots: Any, boundary: Any) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxnlp
-from jaxnlp.core.first_order import WIDE_SWEEP, value_and_jacobian
+from jaxnlp._jax.backends import CPU
+from jaxnlp.core.first_order import value_and_jacobian
 from jaxnlp.core.products import ProductDerivatives
 from jaxnlp.linalg.dense import magnitudes
 
@@ -90,7 +91,7 @@ def test_over_lbfgs_there_is_no_matrix(method):
 
 
 def test_wide_reverse_sweeps_are_taken_in_turn():
-    times, weights = np.linspace(0, 1, 2 * WIDE_SWEEP), np.arange(1.0, 4)
+    times, weights = np.linspace(0, 1, 2 * CPU.wide_sweep), np.arange(1.0, 4)
     moments = lambda x: jnp.stack(
         [jnp.mean(jnp.exp(x @ weights * times) * times**k) for k in (0, 1)]
     )
