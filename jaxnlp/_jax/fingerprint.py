@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Literal
 
+from jaxnlp._jax.mapping import put_off_by
+
 # What JAX raises for a function that lacks a mode of differentiation.
 NO_SUCH_MODE = (TypeError, ValueError, NotImplementedError)
 _SIMPLE = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
@@ -106,7 +108,7 @@ class Fingerprint:
         for equation in jaxpr.eqns:
             primitive = equation.primitive
             self._add((primitive.name, id(primitive), sorted(equation.params.items())))
-            self._add((named(equation.invars), named(equation.outvars)))
+            self._add((named(equation.invars), named(equation.outvars), put_off_by(equation)))
         self._add(named(jaxpr.outvars))
 
 

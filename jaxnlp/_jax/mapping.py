@@ -5,19 +5,18 @@ axis. The function is traced when the program is lowered, by which time all the 
 so is the platform. Its derivatives and their transposes are further functions of one member.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import NamedSharding, PartitionSpec
@@ -31,7 +30,8 @@ Over = Callable[[Function, "Grid", Sequence[Any]], Sequence[Any]]
 Span = tuple[bool, ...]  # which of a grid's axes an array has; they lead its own, in order
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True)
+class Grid:
     """The axes that count the members, outermost first. The members are numbered in that order.
 
     Attributes:
@@ -129,6 +129,14 @@ def mapped(work: Work, grid: Grid, *inputs: Any) -> list[Array]:
     return _mapped.bind(*inputs, work=work, grid=grid)
 
 
+def put_off_by(equation: JaxprEqn) -> Any:
+    """The trace of the work that an equation of `mapped` stands for; None for any other."""
+    if equation.primitive is not _mapped:
+        return None
+    direct = functools.partial(equation.params["work"].direct, equation.params["grid"])
+    return jax.make_jaxpr(direct)(*(atom.aval for atom in equation.invars))
+
+
 def _result_types(work: Work, grid: Grid) -> list[tuple[tuple[int, ...], Any]]:
     pairs = zip(work.types, grid.outputs, strict=True)
     return [((*grid.shape(span), *one.shape), one.dtype) for one, span in pairs]
@@ -148,7 +156,7 @@ def _replay(target: Backend, split: bool, *inputs: Any, work: Work, grid: Grid) 
     with compiling_for(target):
         key = (grid, split, backend(), placement(), *map(jax.typeof, inputs))
         if key not in work.traces:
-            chosen = dataclasses.replace(work, over=_side_by_side) if split else work
+            chosen = replace(work, over=_side_by_side) if split else work
             traced = jax.make_jaxpr(functools.partial(chosen.direct, grid))(*inputs)
             used = [True] * len(work.types)
             work.traces[key] = dce_jaxpr(traced.jaxpr, used, instantiate=True)[0], traced.consts
@@ -178,7 +186,7 @@ def _batch(axis: Any, inputs: Any, dims: Any, work: Work, grid: Grid) -> tuple[A
         types = tuple(
             jax.ShapeDtypeStruct((axis.size, *one.shape), one.dtype) for one in work.types
         )
-        wider = dataclasses.replace(work, function=function, types=types)
+        wider = replace(work, function=function, types=types)
         return mapped(wider, grid, *moved(map(sum, grid.inputs))), list(map(sum, grid.outputs))
     longer = Grid(
         (axis.size, *grid.sizes),
@@ -205,10 +213,10 @@ def _jvp(inputs: Any, dots: Any, work: Work, grid: Grid) -> tuple[Any, Any]:
         return jax.jvp(function, [both[i] for i in moving], list(both[count:]))[1]
 
     tangents = work.tangents.union(range(count, count + len(moving)))
-    derived = dataclasses.replace(work, function=tangent, tangents=tangents)
+    derived = replace(work, function=tangent, tangents=tangents)
     spans = grid.inputs + tuple(grid.inputs[i] for i in moving)
     return results, mapped(
-        derived, grid._replace(inputs=spans), *inputs, *(dots[i] for i in moving)
+        derived, replace(grid, inputs=spans), *inputs, *(dots[i] for i in moving)
     )
 
 
@@ -231,9 +239,9 @@ def _transpose(cotangents: Any, *inputs: Any, work: Work, grid: Grid) -> list[An
 
     tangents = {place for place, i in enumerate(known) if i in work.tangents}
     tangents = frozenset(tangents.union(range(len(known), len(known) + len(used))))
-    derived = dataclasses.replace(work, function=transposed, types=types, tangents=tangents)
+    derived = replace(work, function=transposed, types=types, tangents=tangents)
     spans = (*(grid.inputs[i] for i in known), *(grid.outputs[k] for k in used))
-    back = grid._replace(inputs=spans, outputs=tuple(grid.inputs[i] for i in linear))
+    back = replace(grid, inputs=spans, outputs=tuple(grid.inputs[i] for i in linear))
     given = (*(inputs[i] for i in known), *(cotangents[k] for k in used))
     return _with(blank, linear, mapped(derived, back, *given))
 

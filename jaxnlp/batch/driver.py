@@ -37,8 +37,6 @@ from jaxnlp.runtime.plain import arrange, is_at_hand, traced_now
 from jaxnlp.sensitivity import check_smoothing
 from jaxnlp.solvers.default import default_solver
 
-_OWN = object()
-
 
 def solve_batch(
     problem: Problem,
@@ -140,12 +138,12 @@ def _solve_batch(model: Any, rest: Any) -> Solution:
         report = ProgressBar(settings.size).reporter(real) if settings.progress else None
 
         def run(solver: Solver, members: Members, captured: Any, smoothing: Any) -> Solution:
-            numbers, x0, multipliers = members.member(members.rows)
-            given = Given(solver, Parameters(numbers, captured), x0, multipliers)
-            numbers, x0, multipliers = members.member(dict.fromkeys(members.rows, _OWN))
-            marked = jax.tree.leaves(Given(solver, Parameters(numbers, captured), x0, multipliers))
-            own = [leaf is _OWN for leaf in marked]
-            outcome, history = solved(program, monitor, given, own, lanes, report)
+            def given(rows: dict[int, Any]) -> Given:
+                numbers, x0, multipliers = members.member(rows)
+                return Given(solver, Parameters(numbers, captured), x0, multipliers)
+
+            own = [leaf is ... for leaf in jax.tree.leaves(given(dict.fromkeys(members.rows, ...)))]
+            outcome, history = solved(program, monitor, given(members.rows), own, lanes, report)
             own_test = solver.traits().own_test
             outcome = attached(program, own_test, members, captured, outcome, smoothing, lanes)
             return program.shapes.solution(outcome, history)

@@ -140,7 +140,7 @@ def _refilling(
     def given(member: Any) -> tuple[Solver, Task]:
         return limited(solver, most), program.task(Parameters(member[0], captured), *member[1:])
 
-    return Refilling(program, monitor, members, given, lanes.value)
+    return Refilling(program, solver.traits(), monitor, members, given, lanes.value)
 
 
 @staged

@@ -19,7 +19,7 @@ from jaxnlp.batch.schedule import Schedule, lanes_last
 from jaxnlp.core import loop
 from jaxnlp.core.program import Parameters, Program, Task
 from jaxnlp.core.solution import History
-from jaxnlp.core.solver import Solver
+from jaxnlp.core.solver import Solver, Traits
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import select
 from jaxnlp.monitor import Monitor, Watched
@@ -65,15 +65,14 @@ class Refilling:
     def __init__(
         self,
         program: Program,
+        traits: Traits,
         monitor: Monitor,
         members: Members,
         given: Callable[[Any], tuple[Solver, Task]],
         lanes: int | None,
     ) -> None:
         def begin(own: Own) -> Watched:
-            solver, task = given(members.member(own))
-            self._lazy = solver.traits().lazy_start and not monitor.active
-            return monitor.start(program, solver, task)
+            return monitor.start(program, *given(members.member(own)))
 
         def advance(own: Own, watched: Watched) -> Watched:
             return monitor.advance(program, *given(members.member(own)), watched)
@@ -86,6 +85,7 @@ class Refilling:
         # Each is traced once, for its shapes and for its values.
         self._begin, self._advance, self._conclude = jax.jit(begin), advance, jax.jit(conclude)
         self.count, self._members = members.count, members
+        self._lazy = traits.lazy_start and not monitor.active
         self._schedule = Schedule.choose(program, self.count, lanes)
         self._real = None if self.count > MANY and backend().is_cpu else program.dtype
         one = jax.tree.map(lambda a: a[0], members.rows)

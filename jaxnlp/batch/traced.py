@@ -69,7 +69,7 @@ def solved(
 ) -> tuple[loop.Outcome, History | None]:
     """The results, with no derivative. The leaves that are a member's `own` have a row for each."""
     inputs, structure = jax.tree.flatten(lax.stop_gradient(given))
-    own = list(own) or [False] * len(inputs)
+    own, traits = list(own) or [False] * len(inputs), given.solver.traits()
     count = len(inputs[own.index(True)]) if any(own) else None
     one = [shapes_of(leaf, int(has)) for leaf, has in zip(inputs, own, strict=True)]
 
@@ -81,7 +81,7 @@ def solved(
     def over(_: Any, grid: Grid, inputs: Sequence[Any]) -> list[Any]:
         members, planned = Members.on(grid, structure.unflatten(inputs)), program.for_backend()
         task = lambda given: (given.solver, planned.task(*given[1:]))
-        results = Refilling(planned, monitor, members, task, lanes).results(report)
+        results = Refilling(planned, traits, monitor, members, task, lanes).results(report)
         return [a.reshape((*grid.sizes, *a.shape[1:])) for a in jax.tree.leaves(results)]
 
     types, results = jax.tree.flatten(jax.eval_shape(functools.partial(alone, False), *one))

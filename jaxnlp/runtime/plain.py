@@ -125,7 +125,8 @@ def arrange(statement: Statement, solver: Solver, x0: Any, args: Any) -> Plain |
     parameters, steady = Parameters.of(statement, args, tol), True
     if kept is None:
         program = traced_now(statement, x0, args)
-        parameters = Parameters(program.parameters.args, (*program.parameters.captured[:2], tol))
+        numbers, (in_functions, in_bounds, _) = program.parameters
+        parameters = Parameters(numbers, (in_functions, in_bounds, tol))
         if not is_at_hand((parameters, program.constants)):
             return None
         if program.captures or may_change(args):

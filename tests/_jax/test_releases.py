@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 import jaxnlp
 from jaxnlp._jax.lanes import map_lanes
+from jaxnlp._jax.mapping import put_off_by
 from jaxnlp._jax.primitives import parameters
 from jaxnlp._jax.sparsity.detection import jacobian_pattern
 from jaxnlp._jax.ties import with_exact_ties
@@ -89,7 +90,8 @@ def test_this_release_leaves_no_primitive_of_a_solve_to_the_slow_path():
         lambda x: lax.scan(lambda total, v: (jnp.tanh(total + v), None), 0.0, x)[0], lower=0.0
     )
     traced = jax.make_jaxpr(lambda x0: jaxnlp.solve(problem, x0))(np.ones(3))
-    unknown = {e.primitive.name for e in equations(traced) if parameters(e) is None}
+    (inside,) = filter(None, map(put_off_by, equations(traced)))
+    unknown = {e.primitive.name for e in equations(inside) if parameters(e) is None}
     assert unknown <= {"platform_index"}
 
 

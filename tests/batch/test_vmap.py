@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxnlp
 from jaxnlp import Status, solve
 from jaxnlp._jax.backends import CPU, compiling_for
+from jaxnlp._jax.fingerprint import Fingerprint
 
 # The nearest point to p within a ball: p · radius / |p|.
 BALL = jaxnlp.Problem(lambda x, a: jnp.sum((x - a[0]) ** 2), ineq=lambda x, a: a[1] ** 2 - x @ x)
@@ -54,3 +55,11 @@ def test_the_loop_holds_the_lanes_and_not_the_batch():
 
 def test_an_empty_map():
     assert jax.vmap(nearest, (0, None))(np.zeros((0, 2)), 1.0).x.shape == (0, 2)
+
+
+def test_functions_that_hold_different_solves_are_told_apart():
+    def fingerprint(power):
+        inner = jaxnlp.Problem(lambda x, p: (x - p**power) ** 2)
+        return Fingerprint(lambda p, _: solve(inner, 0.0, p, solver=jaxnlp.Newton()).x, 1.0, None)
+
+    assert fingerprint(2) != fingerprint(3)
