@@ -7,7 +7,6 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 from jax.experimental import topologies
@@ -39,9 +38,8 @@ _NO_CLOUD = {
 
 
 class Target(NamedTuple):
-    """A device: its backend's name, the module with its compiler, and how to ask for it."""
+    """A device: the module with its compiler, and how to ask for it."""
 
-    backend: str
     module: str
     topology: dict[str, str]
     options: dict[str, Any]
@@ -49,12 +47,11 @@ class Target(NamedTuple):
 
 TARGETS = {
     "h100": Target(
-        "gpu",
         "jax_cuda13_plugin",
         {"platform": "cuda", "topology": "1x1x1", "target_config": _H100},
         {"xla_gpu_autotune_level": 0},  # Tuning would run kernels.
     ),
-    "v5e": Target("tpu", "libtpu", {"platform": "tpu", "topology_name": "v5e:2x2"}, {}),
+    "v5e": Target("libtpu", {"platform": "tpu", "topology_name": "v5e:2x2"}, {}),
 }
 
 
@@ -84,10 +81,7 @@ def compile_batch(
     batch = jax.jit(lambda x0, p: jaxnlp.solve_batch(workload.problem, x0, p, **keywords))
     jax.clear_caches()
     began = time.perf_counter()
-    # Defaults such as the number of lanes follow the backend.
-    with mock.patch("jax.default_backend", return_value=TARGETS[target].backend):
-        lowered = batch.lower(*inputs)
-    compiled = lowered.compile(TARGETS[target].options)
+    compiled = batch.lower(*inputs).compile(TARGETS[target].options)
     seconds, text, memory = (
         time.perf_counter() - began,
         compiled.as_text(),
