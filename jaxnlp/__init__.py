@@ -15,6 +15,7 @@ from jaxnlp.core.solution import Multipliers, Solution
 from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.core.status import Status
 from jaxnlp.covariance import covariance
+from jaxnlp.explain import explain
 from jaxnlp.scipy_interface import minimize
 from jaxnlp.solve import solve
 from jaxnlp.solvers.accelerated_multiplier import AcceleratedMultiplier
@@ -68,6 +69,7 @@ __all__ = [
     "Status",
     "Traits",
     "covariance",
+    "explain",
     "minimize",
     "solve",
     "solve_batch",

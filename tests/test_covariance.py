@@ -40,9 +40,8 @@ def at(x, rows=(0, 0), dtype=float):
 
 @pytest.mark.parametrize("absolute_sigma", [False, True])
 def test_it_is_the_matrix_of_curve_fit(absolute_sigma):
-    found = jaxnlp.solve(FIT, START, DATA)
-    ours = jaxnlp.covariance(FIT, found, DATA, absolute_sigma=absolute_sigma)
-    theirs = by_scipy(decay, DATA, found.x, absolute_sigma=absolute_sigma)[1]
+    best, theirs = by_scipy(decay, DATA, START, method="trf", absolute_sigma=absolute_sigma)
+    ours = jaxnlp.covariance(FIT, at(best), DATA, absolute_sigma=absolute_sigma)
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
 
@@ -60,6 +59,7 @@ def test_under_jit_and_vmap_each_member_has_its_own_and_a_failure_has_nan():
         jaxnlp.covariance(FIT, batch, data)
 
 
+@pytest.mark.exhaustive
 def test_a_parameter_on_its_bound_is_known_and_costs_no_degree_of_freedom():
     fit = dataclasses.replace(FIT, upper=jnp.array([9, 9, 0.25]))
     ours = np.array(jaxnlp.covariance(fit, jaxnlp.solve(fit, START, DATA), DATA))

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnlp._jax.tracing import is_traced
-from jaxnlp.core.status import MESSAGES, Status
+from jaxnlp.core.status import EXPLAIN, MESSAGES, Status
 
 
 class Multipliers(NamedTuple):
@@ -82,14 +82,17 @@ class Solution:
         vars(self).update({"bound": None} | state)  # An older release's pickle has no bound.
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
+        # A model as the start may hold functions and Python's numbers too.
+        leaves = jax.tree.leaves(replace(self, x=None))
+        leaves += [leaf for leaf in jax.tree.leaves(self.x) if isinstance(leaf, Array)]
         concrete = all(
             isinstance(leaf, (Array, np.ndarray, np.generic))
             and not is_traced(leaf)
             and getattr(leaf, "is_fully_addressable", True)
             for leaf in leaves
         )
-        if not (leaves and concrete and np.issubdtype(self.status.dtype, np.integer)):
+        kind = getattr(self.status, "dtype", float)
+        if not (concrete and np.issubdtype(kind, np.integer)):
             return f"Solution(x={self.x}, value={self.value}, status={self.status}, ...)"
         host = jax.device_get(self)
         return "\n".join(_describe_batch(host) if np.ndim(host.status) else _describe_one(host))
@@ -110,7 +113,8 @@ def _describe_one(solution: Solution) -> list[str]:
     ]
     if solution.bound is not None:
         lines.insert(2, f"  bound      {solution.bound:.{digits}g} (gap {_gap(solution):.1e})")
-    return lines if status == Status.CONVERGED else [*lines, f"  {MESSAGES[status]}"]
+    advice = [f"  {MESSAGES[status]}", f"  {EXPLAIN}"]
+    return lines if status == Status.CONVERGED else lines + advice
 
 
 def _describe_batch(solution: Solution) -> list[str]:
@@ -129,7 +133,7 @@ def _describe_batch(solution: Solution) -> list[str]:
         first = ", ".join(str(i) for i in np.argwhere(status == code)[0])
         count = (status == code).sum()
         lines.append(f"  {count} {failure.name} (first at [{first}]): {MESSAGES[failure]}")
-    return lines
+    return lines if solved.all() else [*lines, f"  {EXPLAIN}"]
 
 
 def _gap(solution: Solution) -> np.ndarray:

@@ -18,6 +18,9 @@ class Status(enum.IntEnum):
 # Held only while the loop runs; no Solution carries it.
 RUNNING = -1
 
+EXPLAIN = "jaxnlp.explain(problem, solution, args) says what is at fault."
+
+# What these advise must suit every problem, since a solution does not know its own.
 MESSAGES = {
     Status.CONVERGED: "The point is feasible and optimal to tolerance.",
     Status.INFEASIBLE: (
@@ -33,8 +36,8 @@ MESSAGES = {
         "rescale the problem, or try a better start."
     ),
     Status.STALLED: (
-        "Progress stopped short of the tolerance. Try float64 or a looser tol, rescale the "
-        "problem, or use SemismoothBundle if the functions have kinks."
+        "Progress stopped short of the tolerance. Try float64, a looser tol or another start, "
+        "and check the functions for jumps."
     ),
     Status.NOT_FINITE: (
         "A function or derivative is NaN or infinite. Check x0 and args, and try bounds that "
