@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxnlp.batch.members import read_axes
@@ -46,8 +47,8 @@ def members_of(solution: Solution, args: Any, in_axes: Any) -> Member:
 
 def _in_front(array: Any, axis: int) -> Any:
     """On the host, where indexing is quick. A random key cannot go there."""
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return jax.numpy.moveaxis(array, axis, 0)
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jnp.moveaxis(array, axis, 0)
     return np.moveaxis(np.asarray(array), axis, 0)
 
 

@@ -111,8 +111,8 @@ class Elastic:
             np.maximum(room[used], 0) / lengths
             for room in (self._answer.upper - at.x, at.x - self._answer.lower)
         )
-        slacks = sparse.eye_array(len(values), format="csr")
-        matrix = sparse.hstack([jacobian, -jacobian, slacks, -slacks[:, is_eq]], format="csr")
+        slacks = sparse.csr_array(sparse.eye_array(len(values)))
+        matrix: Any = sparse.hstack([jacobian, -jacobian, slacks, -slacks[:, is_eq]], format="csr")
         moves, rest = 2 * len(used), matrix.shape[1] - 2 * len(used)
         limits = np.r_[np.minimum(np.r_[above, below], radius), np.full(rest, np.inf)]
         # A row that is further than this from its limit is beyond the range of the solver.

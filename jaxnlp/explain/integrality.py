@@ -27,7 +27,7 @@ def integer_conflict(answer: Answer, at: Linear, deadline: float) -> list[Sectio
     def search(rows: np.ndarray, elastic: int = -1) -> Any:
         """For the least violation of one of the rows, while the others hold."""
         give = (rows == elastic)[:, None] * np.array([1.0, -1.0])
-        limits = targets[rows], np.where(model.is_eq[rows], targets[rows], np.inf)
+        limits: Any = targets[rows], np.where(model.is_eq[rows], targets[rows], np.inf)
         return milp(
             np.r_[np.zeros(model.size), 1, 1],
             constraints=LinearConstraint(sparse.hstack([jacobian[rows], give]), *limits),

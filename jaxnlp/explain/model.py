@@ -101,13 +101,14 @@ class Judgement(NamedTuple):
     """What the success check and the active-set estimate make of a point.
 
     Attributes:
+        errors: the check's `Errors`.
         prices: the multipliers of the rows, and then of each variable's bound.
         active: likewise.
         side: 1 where that bound is the lower one, and -1 where it is the upper.
         curvature: an estimate of the size of the Hessian's diagonal.
     """
 
-    errors: kkt.Errors
+    errors: Any
     multipliers: Multipliers
     prices: Any
     active: Any
@@ -130,7 +131,7 @@ class Answer:
         self.lower, self.upper = (np.asarray(b, float) for b in (problem.lower, problem.upper))
         self.tol = float(problem.tol)
 
-    def rounded(self, x: np.ndarray) -> np.ndarray:
+    def rounded(self, x: np.ndarray) -> Any:
         """The nearest point within the bounds that the solve's dtype can hold."""
         return np.clip(x, self.lower, self.upper).astype(self.model.dtype)
 
@@ -179,7 +180,7 @@ class Answer:
             return jax.device_get(_judged(self._outline, self._linearization(x), *rest))
         return jax.device_get(_judged_by_products(model.program, self.parameters, x, *rest))
 
-    def bound_name(self, variable: int, side: float) -> str:
+    def bound_name(self, variable: int, side: Any) -> str:
         if self.lower[variable] == self.upper[variable]:
             return f"fixed at {self.lower[variable]:.6g}"
         name, bounds = ("lower", self.lower) if side > 0 else ("upper", self.upper)

@@ -78,7 +78,7 @@ def explain_converged(answer: Answer) -> Explanation:
     return Explanation.of(
         answer.status,
         sections,
-        advice.converged(answer, active.any(), loose.any(), bool(tied.total)),
+        advice.converged(answer, bool(active.any()), bool(loose.any()), bool(tied.total)),
     )
 
 

@@ -42,4 +42,4 @@ def explain_unbounded(answer: Answer) -> Explanation:
             model.of_variables(steepness),
         )
         found = Section.ranked("pole", model.names, steepest, places, by=by)
-    return Explanation.of(answer.status, [found], advice.unbounded(answer, running.any()))
+    return Explanation.of(answer.status, [found], advice.unbounded(answer, bool(running.any())))

@@ -27,7 +27,7 @@ def explain_unfinished(answer: Answer) -> Explanation:
     causes, passes = [], not any(section.total for section in found)
     if fault := roughness(answer, held[: model.rows] & model.has_jacobian):
         causes.append(Section.of(fault))
-    if model.has_jacobian and not passes and not model.integer.any():
+    if model.has_jacobian and not model.integer.any():
         causes.append(dependent(answer, held, max(1e-5, 1000 * model.eps)))
     near = max(np.max(excess), np.max(errors.rows / errors.allowed_rows, initial=0)) < NEARLY
     if model.dtype == np.float32 and (near or answer.status == Status.STALLED):
