@@ -45,17 +45,20 @@ plugins:
 
 nav:
   - Home: index.md
+  - tutorial.md
   - Guide:
       - solvers.md
       - statuses.md
+      - explain.md
+      - fitting.md
       - batching.md
-      - compilation.md
       - differentiation.md
-      - precision.md
       - sparse.md
       - integers.md
       - first-derivatives.md
       - watching.md
+      - compilation.md
+      - precision.md
       - migrating.md
       - examples.md
       - own-solver.md

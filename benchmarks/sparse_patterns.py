@@ -1,4 +1,8 @@
-"""Our detection and colouring of Jacobians beside asdex's, which the bench extra installs."""
+"""Our detection and colouring of Jacobians beside asdex's, which the bench extra installs.
+
+It shows why jaxnlp has its own: on some ordinary models asdex 0.5.1 loses the structure, and on
+others it leaves entries out, which would give a wrong Newton step.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -2,6 +2,11 @@
 
 Run `python -m benchmarks.papers.asaadi`, or name some of its parts: `minimizers`, `defaults` and
 `thesis`. Nearly all its time goes to compiling.
+
+Without derivatives OPTKOV takes more evaluations than in the thesis. Most of the gap is the
+confirmation of each minimum, and the inner accuracy, which the thesis does not state. Powell's code
+also scales each direction by its second derivative, and so fits a parabola with one new point,
+where our search needs two.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Derivatives and a KKT solver: the one place where the structure of a problem matters."""
+"""Derivatives and a KKT solver, chosen together for the structure of a problem."""
 
 from dataclasses import dataclass, field
 

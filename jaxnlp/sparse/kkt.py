@@ -3,6 +3,9 @@
 The condensed matrix needs no pivoting in any order, and its factorisation fails just when the
 inertia is wrong. The quasi-definite form has neither property unless H + diag(primal) is itself
 positive definite, which a constrained minimum does not promise.
+
+Condensing widens a mesh's stencil, but not its separators: they are two layers of variables, where
+the quasi-definite form has a layer of variables and one of multipliers.
 """
 
 from typing import NamedTuple, Protocol

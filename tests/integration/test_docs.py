@@ -1,4 +1,4 @@
-"""The Python blocks of each page run, top to bottom, and its links lead somewhere."""
+"""Each page's Python blocks run in order and print what it shows, and its links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -12,12 +12,12 @@ ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
-def blocks(name):
-    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text(), re.DOTALL | re.MULTILINE)
+def blocks(name, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(), re.DOTALL | re.M)
 
 
 @pytest.mark.parametrize("name", quick_only(list(filter(blocks, PAGES)), ["README.md"]))
-def test_the_code_runs(name, tmp_path, monkeypatch):
+def test_the_code_runs(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "__main__"}
@@ -28,6 +28,9 @@ def test_the_code_runs(name, tmp_path, monkeypatch):
             exec(compile(block, name, "exec"), names)
     finally:
         jax.config.update("jax_enable_x64", True)
+    printed = capsys.readouterr().out
+    for output in blocks(name, "output"):
+        assert output in printed
 
 
 @pytest.mark.parametrize("name", PAGES)

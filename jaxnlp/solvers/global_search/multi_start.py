@@ -1,4 +1,8 @@
-"""Local solves from many starts, and restarts past each optimum (Cheung, 1999, Section 3)."""
+"""Local solves from many starts, and restarts past each optimum (Cheung, 1999, Section 3).
+
+Cheung draws his starts in the feasible region. Here half are the nearest to feasible of 16 draws,
+and half are taken as drawn, since the local solvers accept an infeasible start.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple

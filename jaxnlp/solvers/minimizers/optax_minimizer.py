@@ -1,4 +1,4 @@
-"""Any Optax optimiser as a minimiser under bounds."""
+"""An Optax optimiser as a minimiser under bounds."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -33,10 +33,12 @@ class _State(NamedTuple):
 class OptaxMinimizer(Solver):
     """Feed an Optax optimiser the projected gradient, and project its steps onto the bounds.
 
-    It holds no matrix, so it suits any number of variables.
+    It holds no matrix, so it suits any number of variables. The optimiser sees one flat vector, and
+    is given `value`, `grad` and `value_fn`. So one that needs the names or shapes of a pytree's
+    leaves, or parameters of its own kind as `optax.lookahead` does, will not work.
 
     Args:
-        optimizer: any `optax.GradientTransformation`; `optax.lbfgs()` by default. Keep and reuse
+        optimizer: an `optax.GradientTransformation`; `optax.lbfgs()` by default. Keep and reuse
             the object: each new one compiles again.
         tol: the tolerance of the success check; by default 1e-8 in float64 and 1e-5 in float32.
         max_iterations: the most updates.
