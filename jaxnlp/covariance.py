@@ -83,21 +83,24 @@ def _covariance(model: Any, rest: Any) -> Array:
     if statement.integer.value is not None:
         problem = replace(problem, integer=np.array(statement.integer.value))
 
-    residuals, slopes = _residuals(problem, x)
-    slopes = jnp.where(_is_on_plateau(problem, x, residuals, slopes), 0, slopes)
+    residuals, jacobian = _residuals(problem, x)
+    jacobian = jnp.where(_is_on_plateau(problem, x, residuals, jacobian), 0, jacobian)
     # SciPy weighs each residual by the curvature of its loss, and an outlier by nothing.
     total = lambda residuals: total_loss(loss, residuals)
-    weights = jax.jvp(jax.grad(total), (residuals,), (jnp.ones_like(residuals),))[1]
-    slopes *= jnp.sqrt(jnp.maximum(weights, jnp.finfo(x.dtype).eps))[:, None]
+    forces, weights = jax.jvp(jax.grad(total), (residuals,), (jnp.ones_like(residuals),))
+    slopes = jacobian * jnp.sqrt(jnp.maximum(weights, jnp.finfo(x.dtype).eps))[:, None]
 
     units, pinned, held = _active(problem, x, multipliers, _norms(slopes))
-    scaled = jnp.where(pinned, 0, slopes * units)
-    inverse, unknown, rank = _inverse(scaled, *_tangent_space(held, pinned))
+    scaled = lambda matrix: jnp.where(pinned, 0, matrix * units)
+    root, unknown, rank = _inverse(scaled(slopes), *_tangent_space(held, pinned))
+    # In a nearly exact fit, most of the residuals are the solver's error, which one step removes.
+    modes = scaled(jacobian) @ root
+    least = jnp.fmin(total(residuals), total(residuals - modes @ (forces @ modes)))
     freedom = residuals.size - rank
-    variance = jnp.where(absolute_sigma, 1, 2 * total(residuals) / freedom.astype(x.dtype))
+    variance = jnp.where(absolute_sigma, 1, 2 * least / freedom.astype(x.dtype))
     unknown |= jnp.logical_not(absolute_sigma) & (freedom <= 0)
-    errors = jnp.sqrt(variance) * units
-    matrix = jnp.where(unknown[:, None] | unknown, jnp.inf, errors[:, None] * inverse * errors)
+    root *= jnp.sqrt(variance) * units[:, None]
+    matrix = jnp.where(unknown[:, None] | unknown, jnp.inf, root @ root.T)
     return jnp.where(success, jnp.where(pinned[:, None] | pinned, 0, matrix), jnp.nan)
 
 
@@ -158,7 +161,7 @@ def _tangent_space(held: Array, pinned: Array) -> tuple[Array, Array]:
 
 
 def _inverse(slopes: Array, basis: Array, forbidden: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse of JᵀJ on the tangent space; the undetermined variables; and the rank."""
+    """A root of the pseudo-inverse of JᵀJ on the tangent space; what is undetermined; the rank."""
     tangents = jnp.where(forbidden, 0, basis)
     # The forbidden directions get singular values of 1, so that none passes for undetermined.
     stacked = jnp.vstack([slopes @ tangents, jnp.diag(forbidden)])
@@ -170,4 +173,4 @@ def _inverse(slopes: Array, basis: Array, forbidden: Array) -> tuple[Array, Arra
     # A variable is undetermined if the directions that are not seen would dominate its variance.
     hidden = jnp.sum(jnp.where(seen, 0, directions / least) ** 2, axis=1)
     unknown = hidden > 1 + jnp.sum(root**2, axis=1)
-    return root @ root.T, unknown, jnp.sum(seen) - jnp.sum(forbidden)
+    return root, unknown, jnp.sum(seen) - jnp.sum(forbidden)

@@ -95,6 +95,12 @@ def test_what_the_data_do_not_determine_is_infinite_and_the_rest_is_right(dtype)
     np.testing.assert_allclose(ours[2:4, 2:4], theirs[1:, 1:] * units * units[:, None], rtol=1e-3)
 
 
+def test_the_solvers_error_does_not_pass_for_noise():
+    data = np.array(decay([2, 0.7, 0.5])) + 1e-8 * NOISE[0]
+    best, theirs = by_scipy(decay, data, START, xtol=1e-14)
+    np.testing.assert_allclose(jaxnlp.covariance(FIT, at(best + 1e-7), data), theirs, rtol=1e-3)
+
+
 @pytest.mark.exhaustive
 def test_without_a_degree_of_freedom_only_an_absolute_sigma_gives_errors():
     fit = Problem.least_squares(lambda p: jnp.array([2.0, 4.0]) * p)
