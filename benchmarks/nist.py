@@ -62,11 +62,15 @@ def reaches(name: str, success: Any, half_sum: Any) -> bool:
     return bool(success) and miss <= RELATIVE * CERTIFIED[name] + ABSOLUTE
 
 
-def covariance_error(ours: Any, values: Any, slopes: Any, x: Any) -> float:
-    """The largest relative difference from an entry of `curve_fit`'s matrix, started at x."""
+def covariance_error(problem: jaxnlp.Problem, found: Any, values: Any, slopes: Any) -> float:
+    """The largest relative difference from an entry of `curve_fit`'s matrix, from the same point.
+
+    Residuals that are mere rounding give no variance to compare, so there both take it to be 1.
+    """
     model, jacobian = (lambda _, *p, f=f: f(np.array(p)) for f in (values, slopes))
-    zeros = np.zeros_like(values(x))
-    theirs = curve_fit(model, zeros, zeros, np.array(x), jac=jacobian)[1]
+    zeros, exact = np.zeros_like(values(found.x)), bool(2 * found.value <= ABSOLUTE)
+    theirs = curve_fit(model, zeros, zeros, found.x, jac=jacobian, absolute_sigma=exact)[1]
+    ours = jaxnlp.covariance(problem, found, absolute_sigma=exact)
     return float(np.max(np.abs(ours / theirs - 1)))
 
 
@@ -83,7 +87,7 @@ def run(name: str, hessian: Any) -> dict[str, list[Any]]:
         "jaxnlp": [reaches(name, found.success, found.value) for found in ours],
         "SciPy": [reaches(name, found.success, found.cost) for found in theirs],
         "covariance": [
-            covariance_error(jaxnlp.covariance(problem, found), values, slopes, found.x)
+            covariance_error(problem, found, values, slopes)
             for found in ours
             if reaches(name, found.success, found.value)
         ],
