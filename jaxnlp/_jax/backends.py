@@ -21,6 +21,7 @@ class Backend(NamedTuple):
         lane_numbers: the most numbers that those hold. A CPU wants them in its cache, and an
             accelerator wants enough to fill it.
         wide_sweep: the size of such an array. Sweeps of a derivative that make one go in turn.
+        pack_parts: the most arrays to concatenate. XLA for a CPU fuses no longer concatenation.
         kernel_time: the nanoseconds to start a kernel, beside a CPU core's time for the work.
     """
 
@@ -28,11 +29,14 @@ class Backend(NamedTuple):
     lanes: int
     lane_numbers: int
     wide_sweep: int
+    pack_parts: int
     kernel_time: float
 
 
-CPU = Backend(True, lanes=128, lane_numbers=2**17, wide_sweep=2**17, kernel_time=200)
-ACCELERATOR = Backend(False, lanes=2**14, lane_numbers=2**26, wide_sweep=2**25, kernel_time=10_000)
+CPU = Backend(True, lanes=128, lane_numbers=2**17, wide_sweep=2**17, pack_parts=8, kernel_time=200)
+ACCELERATOR = Backend(
+    False, lanes=2**14, lane_numbers=2**26, wide_sweep=2**25, pack_parts=90, kernel_time=10_000
+)
 
 _target: ContextVar[Backend | None] = ContextVar("target", default=None)
 

@@ -6,6 +6,7 @@ thousand decisions on scalars and short vectors, then grows fivefold. Here the v
 worth keeping are chosen first, and those that are ready together are computed by one kernel.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,10 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxnlp._jax.backends import backend
 from jaxnlp._jax.graph import Graph, Node, Value
 from jaxnlp._jax.lanes.storing import stored
-from jaxnlp._jax.packing import MOST_PARTS, Packing, is_plain, kind_of, pack, unpack
+from jaxnlp._jax.packing import SHORT, Packing, is_plain, kind_of, pack, unpack
 from jaxnlp._jax.primitives import bind
 
 WORTH_KEEPING = 12  # operations repeated: fewer are cheaper to repeat than to store
@@ -45,35 +47,52 @@ def while_loop(
 ) -> Any:
     """`lax.while_loop`, for a state whose floating-point type is `real`."""
     packing = Packing(state, real)
-    packed = lax.while_loop(
-        lambda packed: going(packing.unpack(packed)),
-        fused(lambda packed: packing.pack(body(packing.unpack(packed))), real),
-        packing.pack(state),
-    )
-    return packing.unpack(packed)
+    first = packing.pack(state)
+    step = loop_body(lambda packed: packing.pack(body(packing.unpack(packed))), real, first)
+    return packing.unpack(lax.while_loop(lambda packed: going(packing.unpack(packed)), step, first))
 
 
 def fused(function: Callable[..., Any], real: np.dtype | None) -> Callable[..., Any]:
     """The same function of pytrees of arrays, packed in the dtype `real` unless that is None."""
+    return lambda *inputs: _evaluate(Graph(function, *inputs), {}, real, *inputs)
 
-    def evaluate(*inputs: Any) -> Any:
-        graph = Graph(function, *inputs)
-        values = dict(zip(graph.inputs, jax.tree.leaves(inputs), strict=True))
-        read = lambda value: values.get(value, value.constant)
-        kept = _worth_keeping(graph)
-        for nodes, group in _schedule(graph, kept, real):
-            for node in nodes:
-                results = _apply(node, [read(value) for value in node.operands])
-                values.update(zip(node.results, results, strict=True))
-            if len(group) > 1:
-                packed = pack([values[v] for v in group], kind_of(group[0].aval, real))
-                packed = lax.optimization_barrier(packed)  # or XLA would read through it
-                values.update(zip(group, unpack(packed, [v.aval for v in group]), strict=True))
-            elif group:
-                values[group[0]] = stored(values[group[0]])
-        return graph.treedef.unflatten(map(read, graph.outputs))
 
-    return evaluate
+def loop_body(function: Callable[..., Any], real: np.dtype | None, *like: Any) -> Any:
+    """`fused`, for inputs like these. Costly work that depends on none of them is done now.
+
+    XLA would repeat that work in every pass.
+    """
+    graph, values = Graph(function, *like), {}
+    before, kept = graph.take_invariants(_is_worth_hoisting)
+    _run(before, values)
+    return functools.partial(_evaluate, graph, {value: values[value] for value in kept}, real)
+
+
+def _evaluate(graph: Graph, known: dict[Value, Any], real: np.dtype | None, *inputs: Any) -> Any:
+    values = known | dict(zip(graph.inputs, jax.tree.leaves(inputs), strict=True))
+    # An accelerator's compiler gives a kernel many results by itself, and barriers hinder it.
+    kept = _worth_keeping(graph) if backend().is_cpu else set()
+    for nodes, group in _schedule(graph, kept, real):
+        _run(nodes, values)
+        if len(group) > 1:
+            packed = pack([values[v] for v in group], kind_of(group[0].aval, real))
+            packed = lax.optimization_barrier(packed)  # or XLA would read through it
+            values.update(zip(group, unpack(packed, [v.aval for v in group]), strict=True))
+        elif group:
+            values[group[0]] = stored(values[group[0]])
+    return graph.treedef.unflatten(values.get(value, value.constant) for value in graph.outputs)
+
+
+def _run(nodes: list[Node], values: dict[Value, Any]) -> None:
+    for node in nodes:
+        results = _apply(node, [values.get(value, value.constant) for value in node.operands])
+        values.update(zip(node.results, results, strict=True))
+
+
+def _is_worth_hoisting(node: Node) -> bool:
+    """An accelerator would start a kernel even for a small constant."""
+    work, small = _work(node), all(is_plain(v.aval) and v.aval.size <= SHORT for v in node.results)
+    return work is None or work >= WORTH_KEEPING or (small and not backend().is_cpu)
 
 
 def _work(node: Node) -> int | None:
@@ -145,7 +164,7 @@ def _schedule(
         group = (
             waiting[:1]
             if kind is None
-            else [v for v, _ in zip(ready, range(MOST_PARTS), strict=False)]
+            else [v for v, _ in zip(ready, range(backend().pack_parts), strict=False)]
         )
         groups.append(group)
         after.update(dict.fromkeys(group, len(groups)))

@@ -52,15 +52,35 @@ class Graph:
         self.nodes: list[Node] = []
         self.inputs = [Value(variable.aval) for variable in traced.jaxpr.invars]
         self.outputs = self._inline(traced, self.inputs)
+        self._keep(self.nodes)
 
-        live, kept = set(self.outputs), []
-        for node in reversed(self.nodes):
-            if node.equation.effects or not live.isdisjoint(node.results):
-                kept.append(node)
-                live.update(node.operands)
-                for operand in dict.fromkeys(node.operands):
-                    operand.readers.append(node)
-        self.nodes = kept[::-1]
+    def take_invariants(self, wanted: Callable[[Node], bool]) -> tuple[list[Node], list[Value]]:
+        """Take out the wanted nodes that depend on no input. Return all that their results need.
+
+        Also those results, which must from now on be given.
+        """
+        varying, invariant = set(self.inputs), []
+        for node in self.nodes:
+            if node.equation.effects or not varying.isdisjoint(node.operands):
+                varying.update(node.results)
+            else:
+                invariant.append(node)
+        taken = set(filter(wanted, invariant))
+        self._keep([node for node in self.nodes if node not in taken])
+        read = set(self.outputs).union(*(node.operands for node in self.nodes))
+        results = [v for node in invariant if node in taken for v in node.results if v in read]
+        for value in results:
+            value.node = None
+        return _needed(invariant, results), results
+
+    def _keep(self, nodes: list[Node]) -> None:
+        self.nodes = _needed(nodes, self.outputs)
+        for node in nodes:
+            for value in (*node.operands, *node.results):
+                value.readers = []
+        for node in self.nodes:
+            for operand in dict.fromkeys(node.operands):
+                operand.readers.append(node)
 
     def _inline(self, traced: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr = traced.jaxpr
@@ -96,6 +116,16 @@ class Graph:
         self.nodes.append(node)
         self._seen[key] = node.results
         return node.results
+
+
+def _needed(nodes: list[Node], results: list[Value]) -> list[Node]:
+    """Those that lead to these results, or have effects."""
+    live, kept = set(results), []
+    for node in reversed(nodes):
+        if node.equation.effects or not live.isdisjoint(node.results):
+            kept.append(node)
+            live.update(node.operands)
+    return kept[::-1]
 
 
 def _is_plain_call(params: dict[str, Any]) -> bool:

@@ -4,7 +4,6 @@ XLA's CPU backend compiles a kernel for each array that is kept, at a fixed cost
 small kernel's work. It does fuse a concatenation with all that leads up to it.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +13,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-MOST_PARTS = 8  # XLA fuses no longer concatenation
+from jaxnlp._jax.backends import backend
+
 SHORT = 64  # entries: arrays up to this size go end to end, and longer ones only with their like
 LONG = 4096  # entries: beyond this, running a kernel costs more than compiling it
 
@@ -66,11 +66,11 @@ class Packing:
         kinds = defaultdict(list)
         for index, aval in enumerate(self._avals):
             kinds[kind_of(aval, real)].append(index)
-        self._alone = kinds.pop(None, [])
+        self._alone, most = kinds.pop(None, []), backend().pack_parts
         self._packs = [
-            (kind, indices[k * MOST_PARTS : (k + 1) * MOST_PARTS])
+            (kind, indices[first : first + most])
             for kind, indices in kinds.items()
-            for k in range(math.ceil(len(indices) / MOST_PARTS))
+            for first in range(0, len(indices), most)
         ]
 
     def pack(self, tree: Any) -> tuple[list[Any], list[Array]]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnlp._jax.backends import backend
-from jaxnlp._jax.fusion import fused
+from jaxnlp._jax.fusion import loop_body
 from jaxnlp._jax.packing import Packing
 from jaxnlp.batch.chunks import in_chunks
 from jaxnlp.batch.ledger import Ledger
@@ -32,6 +32,7 @@ REFILL_SHARE = 0.25
 MANY = 256
 
 Own = dict[int, Array]
+Turn = Callable[["Lanes"], tuple[Any, ...]]  # to the state, who has ended, the results, the passes
 Report = Callable[[Array, Array], None]  # is told which lanes have ended, and their members
 
 
@@ -111,11 +112,14 @@ class Refilling:
         stop: Array | None = None,
     ) -> Lanes:
         """To the end, or for `most` passes. With `stop`, the members in the lanes end at once."""
-        count, turn = self.count, self._every_pass if self._lazy else self._in_rounds
         in_time = lambda passes: True if most is None else passes < most
+        turn = (
+            self._every_pass(lanes, stop) if self._lazy else self._in_rounds(lanes, in_time, stop)
+        )
+        count = self.count
 
         def refill(lanes: Lanes) -> Lanes:
-            state, ended, results, passes = turn(lanes, in_time, stop)
+            state, ended, results, passes = turn(lanes)
             if report is not None:
                 report(ended, lanes.member)
             written = jnp.where(ended, lanes.member, count)
@@ -138,35 +142,39 @@ class Refilling:
         run = run if stop is None else run.ended(stop & run.running, Status.TIME_LIMIT)
         return ~run.running, self._ledger.row(self._conclude(own, watched._replace(run=run)))
 
-    def _every_pass(self, lanes: Lanes, in_time: Any, stop: Array | None) -> tuple[Any, ...]:
+    def _over_lanes(self, step: Callable[..., Any], *like: Any) -> Callable[..., Any]:
+        """The step for every lane. The work that all the members share is done here, once."""
+        one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[:-1], array.dtype), like)
+        return self._schedule.map(loop_body(step, self._real, *one))
+
+    def _every_pass(self, like: Lanes, stop: Array | None) -> Turn:
         def one_pass(own: Own, fresh: Array, packed: Any) -> tuple[Any, ...]:
             watched = select(fresh, self._begin(own), self._packing.unpack(packed))
             watched = self._advance(own, watched)
             return self._packing.pack(watched), *self._result(own, watched, stop)
 
-        over_lanes = self._schedule.map(fused(one_pass, self._real))
-        return *over_lanes(lanes.own, lanes.fresh, lanes.state), lanes.passes + 1
+        step = self._over_lanes(one_pass, like.own, like.fresh, like.state)
+        return lambda lanes: (*step(lanes.own, lanes.fresh, lanes.state), lanes.passes + 1)
 
-    def _in_rounds(self, lanes: Lanes, in_time: Any, stop: Array | None) -> tuple[Any, ...]:
+    def _in_rounds(self, like: Lanes, in_time: Any, stop: Array | None) -> Turn:
         """Step until it is time to refill."""
-        over_lanes, busy = self._schedule.map, lanes.member < self.count
+        unless_ended = lambda own, old: select(old.run.running, self._advance(own, old), old)
+        step, over_lanes = self._over_lanes(unless_ended, like.own, like.state), self._schedule.map
         enough = math.ceil(REFILL_SHARE * self._schedule.lanes)
 
-        def too_few_ended(both: tuple[Watched, Array]) -> Array:
-            running = both[0].run.running
-            waiting = (jnp.sum(busy & ~running) >= enough) & (lanes.taken < self.count)
-            return jnp.any(busy & running) & ~waiting & in_time(both[1])
+        def turn(lanes: Lanes) -> tuple[Any, ...]:
+            def too_few_ended(both: tuple[Watched, Array]) -> Array:
+                running, busy = both[0].run.running, lanes.member < self.count
+                waiting = (jnp.sum(busy & ~running) >= enough) & (lanes.taken < self.count)
+                return jnp.any(busy & running) & ~waiting & in_time(both[1])
 
-        def unless_ended(own: Own, old: Watched) -> Watched:
-            return select(old.run.running, self._advance(own, old), old)
+            watched = select(lanes.fresh, over_lanes(self._begin)(lanes.own), lanes.state)
+            counted = lambda both: (step(lanes.own, both[0]), both[1] + 1)
+            watched, passes = lax.while_loop(too_few_ended, counted, (watched, lanes.passes))
+            results = over_lanes(functools.partial(self._result, stop=stop))(lanes.own, watched)
+            return watched, *results, jnp.maximum(passes, lanes.passes + 1)
 
-        def step(both: tuple[Watched, Array]) -> tuple[Watched, Array]:
-            return over_lanes(fused(unless_ended, self._real))(lanes.own, both[0]), both[1] + 1
-
-        watched = select(lanes.fresh, over_lanes(self._begin)(lanes.own), lanes.state)
-        watched, passes = lax.while_loop(too_few_ended, step, (watched, lanes.passes))
-        results = over_lanes(functools.partial(self._result, stop=stop))(lanes.own, watched)
-        return watched, *results, jnp.maximum(passes, lanes.passes + 1)
+        return turn
 
 
 def attached(

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnlp._jax.backends import backend
+
 
 class SmallFactor(NamedTuple):
     """L⁻¹ and D, so that a solve is two products."""
@@ -37,7 +39,7 @@ def small_ldl(matrix: Array) -> SmallFactor:
         updated = jnp.where(own, 0, work) - (row / pivot)[:, None] * jnp.where(own, 1, row)
         return jnp.where(below, updated, work), None
 
-    work = lax.scan(eliminate, matrix, index)[0]
+    work = lax.scan(eliminate, matrix, index, unroll=not backend().is_cpu)[0]
     diagonal = index[:, None] == index
     pivots = jnp.sum(jnp.where(diagonal, work, 0), axis=0)
     return SmallFactor(jnp.where(index[:, None] > index, work, diagonal), pivots)
