@@ -12,30 +12,42 @@ import jax
 
 
 class Backend(NamedTuple):
-    """What suits a kind of device.
+    """What suits a kind of device. The defaults are a CPU's.
 
     Attributes:
-        is_cpu: XLA's options for its CPU code generator apply, and so does the rewriting of a pass
-            into fewer kernels. A plain batch is shared among the cores.
+        is_cpu: XLA's options for its CPU code generator apply, a pass is cut into kernels by
+            barriers, and a plain batch is shared among the cores. Otherwise operations take the
+            form that needs fewest kernels.
         lanes: the most members that a batch works on at once.
-        lane_numbers: the most numbers that those hold. A CPU wants them in its cache, and an
+        lane_numbers: the most numbers in their matrices. A CPU wants them in its cache, and an
             accelerator wants enough to fill it.
-        wide_sweep: the size of such an array. Sweeps of a derivative that make one go in turn.
-        pack_parts: the most arrays to concatenate. XLA for a CPU fuses no longer concatenation.
+        lane_bytes: the most memory that they work in, where those limits leave that in doubt.
+        wide_sweep: sweeps of a derivative that would together make a larger array go in turn.
+        pack_parts: the most arrays to concatenate. XLA fuses no longer concatenation.
+        unroll: the steps of a factorisation in each trip of its loop, whose counter is a kernel.
         kernel_time: the nanoseconds to start a kernel, beside a CPU core's time for the work.
     """
 
-    is_cpu: bool
-    lanes: int
-    lane_numbers: int
-    wide_sweep: int
-    pack_parts: int
-    kernel_time: float
+    is_cpu: bool = True
+    lanes: int = 128
+    lane_numbers: int = 2**17
+    lane_bytes: int | None = None
+    wide_sweep: int = 2**17
+    pack_parts: int = 8
+    unroll: int = 1
+    kernel_time: float = 200
 
 
-CPU = Backend(True, lanes=128, lane_numbers=2**17, wide_sweep=2**17, pack_parts=8, kernel_time=200)
+CPU = Backend()
 ACCELERATOR = Backend(
-    False, lanes=2**14, lane_numbers=2**26, wide_sweep=2**25, pack_parts=90, kernel_time=10_000
+    is_cpu=False,
+    lanes=2**14,
+    lane_numbers=2**25,
+    lane_bytes=2**30,
+    wide_sweep=2**25,
+    pack_parts=90,
+    unroll=8,
+    kernel_time=10_000,
 )
 
 _target: ContextVar[Backend | None] = ContextVar("target", default=None)

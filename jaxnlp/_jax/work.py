@@ -1,11 +1,11 @@
-"""How much work a traced function does."""
+"""How much work a traced function does, and how much memory it needs."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 TRIPS = 200  # of a loop whose length is unknown: what an iterative solver or an integrator takes
 PRODUCT_SPEED = 15  # multiplications in a dense product, in the time of one elementwise result
@@ -35,3 +35,28 @@ def _work(jaxpr: Any) -> float:
             made += parameters["work"].cost * parameters["grid"].count
         total += made + trips * inside
     return total
+
+
+def peak_bytes(function: Callable[..., Any], *inputs: Any) -> int:
+    """The most that its arrays hold at once if none is fused away, without its inputs."""
+    return max(1, _peak(jax.make_jaxpr(function)(*inputs)))
+
+
+def _peak(jaxpr: Any) -> int:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    made = {var for equation in jaxpr.eqns for var in equation.outvars}
+    own = lambda atoms: made.intersection(a for a in atoms if not isinstance(a, Literal))
+    live = own(jaxpr.outvars)
+    peak = held = sum(map(_bytes, live))
+    for equation in reversed(jaxpr.eqns):
+        read, written = own(equation.invars) - live, live.intersection(equation.outvars)
+        held += sum(map(_bytes, read))
+        peak = max(peak, held + max(map(_peak, jaxprs_in_params(equation.params)), default=0))
+        held -= sum(map(_bytes, written))
+        live |= read
+    return peak
+
+
+def _bytes(variable: Any) -> int:
+    aval = variable.aval
+    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

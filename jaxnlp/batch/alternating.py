@@ -33,12 +33,7 @@ Mapping = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 class Alternating:
-    """The lanes of a solver that is split.
-
-    Attributes:
-        done: how many members have ended.
-        taken: how many have been given a lane.
-    """
+    """A `Share` of a batch, for a solver that is split."""
 
     overhead = 5e-4
 

@@ -14,6 +14,9 @@ from jaxnlp.batch.members import Members
 from jaxnlp.batch.schedule import Schedule, lanes_first, lanes_last
 from jaxnlp.core.program import Program
 
+# The most numbers in the cotangents of the parameters, of which each lane holds a copy.
+COTANGENT_LIMIT = 2**24
+
 
 def in_chunks(program: Program, lanes: int | None = None) -> Over:
     """Memory then follows the lanes, and the sums for what members share are taken on the way."""
@@ -24,7 +27,8 @@ def _over(
     program: Program, lanes: int | None, function: Function, grid: Grid, inputs: Sequence[Any]
 ) -> list[Array]:
     members, count = Members.on(grid, list(inputs)), grid.count
-    schedule = Schedule.choose(program.for_backend(), count, lanes).for_derivatives(members.size)
+    schedule = Schedule.choose(program.for_backend(), count, lanes)
+    schedule = schedule.within(COTANGENT_LIMIT // max(members.size, 1))
     chunks = -(-count // schedule.lanes)
 
     # Reverse mode through these operations would otherwise keep every member's factorisation.

@@ -59,7 +59,8 @@ def solve_batch(
     """Solve many problems of one shape. Composes with `jit` and differentiation.
 
     A fixed number of lanes work at once, and each takes the next member as its own ends. So no
-    member waits for a slow one, and working memory follows the lanes, not the batch.
+    member waits for a slow one, and working memory follows the lanes, not the batch. On a CPU, a
+    plain call shares the members among the cores that the process may use.
 
     Args:
         problem: the objective, constraints and bounds of one member.
@@ -69,8 +70,8 @@ def solve_batch(
         in_axes: the batch axes of `(x0, args)`, as for `jax.vmap`; None marks what all members
             share. `(None, 0)` is one start for many `args`.
         multipliers: for a warm start, those of an earlier batch, or of one solve for all members.
-        lanes: how many members a device works on at once; by default, what suits the backend
-            and the size of the problem.
+        lanes: how many members a device or a core works on at once; by default, what suits the
+            backend and the size of the problem.
         mesh: spread the members over all the devices of this mesh.
         history: record every iterate in `Solution.history`.
         progress: show a progress bar on standard error.

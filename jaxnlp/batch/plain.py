@@ -1,5 +1,7 @@
 """A plain call of `solve_batch`, whose loop the host runs."""
 
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ from jax import Array
 
 from jaxnlp._jax.tracing import is_traced, untransformed
 from jaxnlp.batch.alternating import Alternating
+from jaxnlp.batch.cores import Cores, cores_for
 from jaxnlp.batch.ledger import Ledger
 from jaxnlp.batch.members import Members, Settings
 from jaxnlp.batch.progress import ProgressBar
@@ -46,26 +49,27 @@ def on_host(
     monitor = Monitor(history=settings.history, keep_last=settings.keep_last)
     pace = call.kept.pace(monitor, Static((count, settings.lanes, axes)))
     repeated = pace.fuses
+    # Batches of nearly one size then share the method's programs.
+    schedule = Schedule.choose(program, 1 << (count - 1).bit_length(), settings.lanes)
+    if call.split and not (monitor.history or pace.fuses or count > MOST_MEMBERS):
+        begin = lambda members: Alternating(call, members, schedule, monitor.keep_last)
+    else:
+        # The rows of a history are counted when it is compiled.
+        method = (values_of(solver), None) if monitor.history else call[1:3]
+        begin = partial(_Slicing, program, *method, monitor, Static(settings.lanes), captured)
+        pace = call.kept.pace(monitor, Static((count, settings.lanes, axes, "fused")))
     with untransformed():
-        members = jax.device_put(Members.of(values_of(inputs), axes))
-        if call.split and not (monitor.history or pace.fuses or count > MOST_MEMBERS):
-            # Batches of nearly one size then share the method's programs.
-            schedule = Schedule.choose(program, 1 << (count - 1).bit_length(), settings.lanes)
-            stepper = Alternating(call, members, schedule, monitor.keep_last)
-        else:
-            # The rows of a history are counted when it is compiled.
-            method = (values_of(solver), None) if monitor.history else call[1:3]
-            stepper = _Slicing(program, *method, monitor, Static(settings.lanes), captured, members)
-            pace = call.kept.pace(monitor, Static((count, settings.lanes, axes, "fused")))
-        bar = ProgressBar(count) if settings.progress else None
-        show = None if bar is None else lambda: bar.show(stepper.done)
-        ending, begun = pace.run(stepper, time_limit, show, every_pass=False), stepper.taken
-        if ending != RUNNING:
-            stepper.advance(1, stop=True)
+        members = Members.of(values_of(inputs), axes)
+        with closing(Cores(begin, members, cores_for(program, count, schedule.lanes))) as cores:
+            bar = ProgressBar(count) if settings.progress else None
+            show = None if bar is None else lambda: bar.show(cores.done)
+            ending, begun = pace.run(cores, time_limit, show, every_pass=False), cores.begun
+            if ending != RUNNING:
+                cores.advance(1, stop=True)
         if bar is not None:
-            bar.close(stepper.done)
-        outcome, history = stepper.results()
-        if begun < count:
+            bar.close(cores.done)
+        outcome, history = cores.results()
+        if not begun.all():
             outcome, history = _not_begun(program, captured, members, begun, outcome, history)
     if call.differentiated or any(map(is_traced, inputs[0])):
         static = Static((solver.traits().own_test, settings.lanes, axes))
@@ -92,7 +96,7 @@ def _not_begun(
 ) -> tuple[Outcome, History | None]:
     """The members that the time limit left waiting have their starts, and nothing else."""
 
-    def member(index: Array, own: Any, *found: Any) -> Any:
+    def member(begun: Array, own: Any, *found: Any) -> Any:
         blank = lambda leaf: jnp.full_like(leaf, jnp.nan if leaf.dtype.kind == "f" else 0)
         outcome, history = jax.tree.map(blank, found)
         outcome = outcome._replace(
@@ -100,13 +104,13 @@ def _not_begun(
             status=outcome.status + Status.TIME_LIMIT,
             multipliers=jax.tree.map(jnp.zeros_like, outcome.multipliers),
         )
-        return select(index < begun, found, (outcome, history))
+        return select(begun, found, (outcome, history))
 
-    return jax.vmap(member)(jnp.arange(members.count), members.rows, *results)
+    return jax.vmap(member)(begun, members.rows, *results)
 
 
 class _Slicing:
-    """For any solver: the batch's fused loop, which returns to the host after some passes."""
+    """A `Share` for any solver: the fused loop, which returns to the host after some passes."""
 
     overhead = 2e-4
 

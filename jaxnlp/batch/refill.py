@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxnlp._jax.backends import backend
 from jaxnlp._jax.fusion import loop_body
 from jaxnlp._jax.packing import Packing
+from jaxnlp._jax.work import peak_bytes
 from jaxnlp.batch.chunks import in_chunks
 from jaxnlp.batch.ledger import Ledger
 from jaxnlp.batch.members import Members
@@ -84,15 +85,20 @@ class Refilling:
             return outcome, watched.history
 
         # Each is traced once, for its shapes and for its values.
-        self._begin, self._advance, self._conclude = jax.jit(begin), advance, jax.jit(conclude)
+        self._begin, self._advance, self._conclude = map(jax.jit, (begin, advance, conclude))
         self.count, self._members = members.count, members
         self._lazy = traits.lazy_start and not monitor.active
-        self._schedule = Schedule.choose(program, self.count, lanes)
         self._real = None if self.count > MANY and backend().is_cpu else program.dtype
         one = jax.tree.map(lambda a: a[0], members.rows)
         self._blank = _zeros(jax.eval_shape(self._begin, one))
         self._ledger = Ledger.of(jax.eval_shape(self._conclude, one, self._blank))
         self._packing = Packing(self._blank, self._real)
+        self._schedule = Schedule.choose(program, self.count, lanes)
+        if lanes is None and (room := backend().lane_bytes) is not None:
+            # Only a step's own trace shows what a population, or a user's solver, holds.
+            peaks = [peak_bytes(part, one, self._blank) for part in (self._advance, self._conclude)]
+            peaks.append(peak_bytes(self._begin, one))
+            self._schedule = self._schedule.within(room // max(peaks))
 
     def results(self, report: Report | None = None) -> tuple[loop.Outcome, History | None]:
         """Of all the members."""
@@ -113,10 +119,8 @@ class Refilling:
     ) -> Lanes:
         """To the end, or for `most` passes. With `stop`, the members in the lanes end at once."""
         in_time = lambda passes: True if most is None else passes < most
-        turn = (
-            self._every_pass(lanes, stop) if self._lazy else self._in_rounds(lanes, in_time, stop)
-        )
-        count = self.count
+        count, lazy = self.count, self._lazy
+        turn = self._every_pass(lanes, stop) if lazy else self._in_rounds(lanes, in_time, stop)
 
         def refill(lanes: Lanes) -> Lanes:
             state, ended, results, passes = turn(lanes)

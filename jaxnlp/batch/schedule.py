@@ -12,8 +12,6 @@ from jaxnlp.core.program import Program
 
 # Sparse algebra reads an index for each number. Lanes share that, which is worth leaving the cache.
 SPARSE_LIMITS = (8, 2**21)
-# The most numbers in the cotangents of the parameters, of which each lane holds a copy.
-COTANGENT_LIMIT = 2**24
 
 
 class Schedule(NamedTuple):
@@ -35,9 +33,9 @@ class Schedule(NamedTuple):
         mapping = lane_map(program.primitives, dense_size)
         return cls(min(int(lanes), count), mapping)
 
-    def for_derivatives(self, size: int) -> "Schedule":
-        """With fewer lanes, if a member's inputs hold this many numbers."""
-        return self._replace(lanes=max(1, min(self.lanes, COTANGENT_LIMIT // max(size, 1))))
+    def within(self, most: int) -> "Schedule":
+        """With no more lanes than so many."""
+        return self._replace(lanes=max(1, min(self.lanes, most)))
 
 
 def lanes_last(tree: Any) -> Any:

@@ -6,6 +6,7 @@ and vectorises across the members of a batch.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnlp._jax.backends import backend
 from jaxnlp.linalg.scatter import add_at, take
 
 
@@ -49,8 +51,11 @@ class ScalarFactor:
     def positive(self) -> Array:
         return jnp.all(self.pivots > 0)
 
-    @jax.jit  # Traced once, however many right-hand sides there are.
     def solve(self, rhs: Array) -> Array:
+        return self._solve(rhs, backend().unroll)
+
+    @partial(jax.jit, static_argnums=2)  # Traced once, however many right-hand sides there are.
+    def _solve(self, rhs: Array, unroll: int) -> Array:
         def substitute(vector: Array, backward: bool) -> Array:
             def step(vector: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
                 (row, column), multipliers = inputs
@@ -58,7 +63,7 @@ class ScalarFactor:
                 return add_at(vector, target, multipliers * take(vector, source)), None
 
             inputs: Any = self.updates.ends, self.multipliers
-            return lax.scan(step, vector, inputs, reverse=backward)[0]
+            return lax.scan(step, vector, inputs, reverse=backward, unroll=unroll)[0]
 
         halfway = substitute(rhs, backward=False)
         return substitute(halfway / self.pivots, backward=True)
@@ -72,6 +77,6 @@ def scalar_ldl(updates: Updates, workspace: Array) -> ScalarFactor:
         return add_at(workspace, places[0], -left / pivot * right), None
 
     places: Any = updates.elimination
-    workspace, _ = lax.scan(step, workspace, places)
+    workspace, _ = lax.scan(step, workspace, places, unroll=backend().unroll)
     multipliers = -take(workspace, updates.entries) / take(workspace, updates.ends[:, 1])
     return ScalarFactor(workspace[: updates.size], multipliers, updates)

@@ -39,7 +39,7 @@ def small_ldl(matrix: Array) -> SmallFactor:
         updated = jnp.where(own, 0, work) - (row / pivot)[:, None] * jnp.where(own, 1, row)
         return jnp.where(below, updated, work), None
 
-    work = lax.scan(eliminate, matrix, index, unroll=not backend().is_cpu)[0]
+    work = lax.scan(eliminate, matrix, index, unroll=backend().unroll)[0]
     diagonal = index[:, None] == index
     pivots = jnp.sum(jnp.where(diagonal, work, 0), axis=0)
     return SmallFactor(jnp.where(index[:, None] > index, work, diagonal), pivots)

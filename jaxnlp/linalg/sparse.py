@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlp._jax.backends import backend
 from jaxnlp.linalg.scatter import add_at, max_at, spread, take
 
 LONGEST_SUM = 256  # a scatter adds terms one by one, so its rounding grows with their number
+SHORT_SUM = 16  # up to so many terms, an accelerator gathers them instead, within another kernel
 
 
 class _Sums:
@@ -20,14 +22,27 @@ class _Sums:
     def __init__(self, targets: np.ndarray, size: int) -> None:
         self._rounds = [(targets, size)]
         counts = np.bincount(targets)
-        if counts.max(initial=0) > LONGEST_SUM:
+        self._longest = counts.max(initial=0)
+        if self._longest > LONGEST_SUM:
             parts = -(-counts // LONGEST_SUM)
             order, part = np.argsort(targets, kind="stable"), np.empty_like(targets)
             part[order] = np.arange(len(targets)) % parts[targets[order]]
             first = (np.cumsum(parts) - parts)[targets] + part
             self._rounds = [(first, parts.sum()), (np.repeat(np.arange(len(parts)), parts), size)]
 
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """Each target's terms in a column, padded with one past the last (the ELLPACK form)."""
+        ((targets, size),) = self._rounds
+        order = np.argsort(targets, kind="stable")
+        table = np.full((self._longest, size), len(targets))
+        ranks = np.arange(len(order)) - np.searchsorted(targets[order], targets[order])
+        table[ranks, targets[order]] = order
+        return table
+
     def __call__(self, terms: Array) -> Array:
+        if 0 < self._longest <= SHORT_SUM and not backend().is_cpu:
+            return jnp.sum(take(jnp.pad(terms, (0, 1)), self._table), axis=0)
         for targets, size in self._rounds:
             terms = add_at(jnp.zeros(size, terms.dtype), targets, terms)
         return terms

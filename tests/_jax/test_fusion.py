@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxnlp._jax import fusion
 from jaxnlp._jax.graph import Graph
+from jaxnlp._jax.tracing import equations
 
 pytestmark = pytest.mark.releases
 
@@ -64,3 +65,14 @@ def test_effects_keep_their_order_and_are_not_merged():
 def test_the_graph_holds_each_needed_operation_once():
     graph = Graph(lambda x: (jnp.cos(x), jax.jit(jnp.sin)(x) + jnp.sin(x))[1], jnp.ones(2))
     assert [node.name for node in graph.nodes] == ["sin", "add"]
+
+
+def test_work_that_no_pass_changes_is_done_before_the_loop():
+    def powers(matrix, vector):
+        body = lambda state: (state[0] + 1, jnp.linalg.inv(matrix) @ state[1])
+        return fusion.while_loop(lambda s: s[0] < 3, body, (jnp.int32(0), vector), vector.dtype)[1]
+
+    inputs = 2 * jnp.eye(2), jnp.ones(2)
+    (loop,) = (e for e in jax.make_jaxpr(powers)(*inputs).eqns if e.primitive.name == "while")
+    assert "lu" not in {each.primitive.name for each in equations(loop.params["body_jaxpr"])}
+    np.testing.assert_allclose(jax.jit(powers)(*inputs), 1 / 8)

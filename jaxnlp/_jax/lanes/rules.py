@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxnlp._jax.backends import backend
 from jaxnlp._jax.lanes import kernels
 
 SMALL_PRODUCT = 4096  # multiplications in one lane; a larger product is better left to BLAS
@@ -146,7 +147,8 @@ _COMBINERS = {
 
 @_rule(" ".join(f"reduce_{name}" for name in _COMBINERS))
 def _reduce(equation: JaxprEqn, operand: Array) -> Array:
-    if operand.size == 0:
+    longest = max((operand.shape[axis] for axis in equation.params["axes"]), default=0)
+    if operand.size == 0 or (longest > SMALL_FACTOR and not backend().is_cpu):
         return equation.primitive.bind(operand, **equation.params)
     combine = _COMBINERS[equation.primitive.name.removeprefix("reduce_")]
     for axis in sorted(equation.params["axes"], reverse=True):
