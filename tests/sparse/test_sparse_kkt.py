@@ -9,7 +9,7 @@ from scipy import sparse
 from jaxnlp._jax.lanes import map_lanes
 from jaxnlp.linalg.multifrontal import front_size
 from jaxnlp.linalg.sparse import Pattern, SparseMatrix
-from jaxnlp.sparse import kkt, private, stages
+from jaxnlp.sparse import kkt, ordering, private, stages
 from jaxnlp.sparse.elimination import elimination_tree
 from jaxnlp.sparse.front_layout import FrontLayout
 from jaxnlp.sparse.ordering import nested_dissection
@@ -170,7 +170,26 @@ def test_the_symbolic_factor_and_the_fronts_hold_the_numerical_one(seed, monkeyp
     assert abs(np.log(factor.diagonal()).sum()) < 1e-9  # The determinants agree.
 
 
-def test_a_chain_has_a_shallow_tree_and_few_shapes():
+@pytest.fixture(params=["as installed", "without METIS"])
+def either_ordering(request, monkeypatch):
+    if request.param == "without METIS":
+        monkeypatch.setattr(ordering, "find_spec", lambda name: None)
+
+
+@pytest.mark.parametrize("name", ["mesh", "tree"])
+def test_an_ordering_fills_little(name, either_ordering):
+    size = 3600
+    parents = np.random.default_rng(0).integers(np.arange(1, size))
+    tree = sparse.coo_array((np.ones(size - 1), (np.arange(1, size), parents)), (size, size))
+    links = sparse.kronsum(band(60), band(60)) if name == "mesh" else tree + tree.T
+    graph = sparse.csr_array(sparse.block_diag([links, np.ones((4, 4)), np.eye(2)]), dtype=bool)
+    order = nested_dissection(graph)
+    assert sorted(order) == list(range(size + 6))
+    # Row by row, the mesh would have 60 entries a column.
+    assert elimination_tree(graph, order).entries < (20 if name == "mesh" else 3) * size
+
+
+def test_a_chain_has_a_shallow_tree_and_few_shapes(either_ordering):
     graph = sparse.csr_array(sparse.kron(band(4000), np.ones((3, 3))), dtype=bool)
     tree = elimination_tree(graph, nested_dissection(graph))
     assert tree.height.max() < 12 * np.log2(4000) and tree.entries < 10 * graph.shape[0]

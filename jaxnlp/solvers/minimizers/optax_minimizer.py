@@ -80,11 +80,12 @@ class OptaxMinimizer(Solver):
             value = problem.objective(project(x))
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        updates, memory = optimizer.update(
-            gradient, state.memory, here.x, value=here.value, grad=gradient, value_fn=value_fn
-        )
+        known = {"value": here.value, "grad": gradient, "value_fn": value_fn}
+        if _entries(state.memory, "hessian_fn_state"):  # A line search would refuse Sophia's name.
+            known["obj_fn"] = value_fn
+        updates, memory = optimizer.update(gradient, state.memory, here.x, **known)
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
-        trials = _line_search_trials(memory)
+        trials = _entries(memory, "num_linesearch_steps")  # of each line search, if there is any
         move = project(here.x + jnp.asarray(updates, problem.dtype)) - here.x
         search = _retreat(problem, here, move, must_descend=bool(trials))
         if not trials:
@@ -108,14 +109,29 @@ class OptaxMinimizer(Solver):
     def _transformation(self) -> "optax.GradientTransformationExtraArgs":
         import optax  # slow to import, and no other solver needs it
 
-        return optax.with_extra_args_support(self.optimizer or optax.lbfgs())
+        optimizer = optax.with_extra_args_support(self.optimizer or optax.lbfgs())
+        both = optax.LookaheadParams.init_synced(jnp.zeros(1))
+        looks_ahead = isinstance(jax.eval_shape(optimizer.init, both), optax.LookaheadState)
+        return _with_slow_weights(optimizer) if looks_ahead else optimizer
 
 
-def _line_search_trials(memory: Any) -> list[Array]:
-    """The points that each of the optimiser's line searches tried; empty if it has none."""
+def _with_slow_weights(lookahead: Any) -> "optax.GradientTransformationExtraArgs":
+    """Lookahead's fast weights are the iterate, and its slow ones join its state."""
     import optax
 
-    return [count for _, count in optax.tree.get_all_with_path(memory, "num_linesearch_steps")]
+    def update(gradient: Array, state: Any, x: Any = None, **_: Any) -> tuple[Array, Any]:
+        updates, memory = lookahead.update(gradient, state[0], optax.LookaheadParams(x, state[1]))
+        return updates.fast, (memory, state[1] + updates.slow)
+
+    init: Any = lambda x: (lookahead.init(optax.LookaheadParams.init_synced(x)), x)
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _entries(memory: Any, name: str) -> list[Any]:
+    """The parts of an optimiser's state that have this name."""
+    import optax
+
+    return [entry for _, entry in optax.tree.get_all_with_path(memory, name)]
 
 
 def _retreat(problem: FlatProblem, start: Sample, move: Array, must_descend: bool) -> Search:

@@ -23,6 +23,7 @@ from jaxnlp import (
 )
 from jaxnlp.core import loop
 from jaxnlp.core.flat import FlatProblem, Values
+from tests.support.marks import quick_only
 
 MINIMIZERS = {
     "simplex": NelderMead(),
@@ -173,9 +174,17 @@ def test_fletchers_variant_needs_fewer_evaluations_than_dfp():
     assert total("fletcher") < total("dfp")
 
 
-def test_adam_in_float32_keeps_to_bounds():
+OPTIMISERS = {
+    "adam": optax.adam(0.05),
+    "lookahead": optax.lookahead(optax.sgd(0.1), sync_period=3, slow_step_size=0.5),
+    "sophia": optax.contrib.sophia(0.01, weight_decay=0, gamma=1),
+}
+
+
+@pytest.mark.parametrize("name", quick_only(list(OPTIMISERS), ["adam"]))
+def test_an_optimiser_in_float32_keeps_to_bounds(name):
     problem = Problem(lambda x: jnp.sum((x - jnp.array([2, 0.3], x.dtype)) ** 2), upper=1.0)
-    solution = solve(problem, np.zeros(2, np.float32), solver=OptaxMinimizer(optax.adam(0.05)))
+    solution = solve(problem, np.zeros(2, np.float32), solver=OptaxMinimizer(OPTIMISERS[name]))
     assert solution.success
     assert solution.x.dtype == np.float32
     np.testing.assert_allclose(solution.x, [1, 0.3], atol=1e-4)
