@@ -46,7 +46,7 @@ ACCELERATOR = Backend(
     lane_bytes=2**30,
     wide_sweep=2**25,
     pack_parts=90,
-    unroll=8,
+    unroll=64,
     kernel_time=10_000,
 )
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxnlp._jax.backends import backend
 from jaxnlp._jax.lanes import kernels
 
 SMALL_PRODUCT = 4096  # multiplications in one lane; a larger product is better left to BLAS
@@ -147,8 +146,7 @@ _COMBINERS = {
 
 @_rule(" ".join(f"reduce_{name}" for name in _COMBINERS))
 def _reduce(equation: JaxprEqn, operand: Array) -> Array:
-    longest = max((operand.shape[axis] for axis in equation.params["axes"]), default=0)
-    if operand.size == 0 or (longest > SMALL_FACTOR and not backend().is_cpu):
+    if operand.size == 0:
         return equation.primitive.bind(operand, **equation.params)
     combine = _COMBINERS[equation.primitive.name.removeprefix("reduce_")]
     for axis in sorted(equation.params["axes"], reverse=True):

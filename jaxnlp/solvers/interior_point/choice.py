@@ -50,7 +50,9 @@ def choose(problem: FlatProblem, sparse: Sparse, hessian: Hessian) -> Algebra:
     exists = is_plain(problem.primitives) or _has_hessian(problem, x)
     plan = plan_algebra(problem, sparse if exists else False)
     structured = plan.algebra is not None and not plan.algebra.dense
-    if hessian == "gauss_newton":
+    # A robust loss is concave at each outlier, and the shift that cures that damps every step.
+    robust = problem.squares is not None and problem.squares.loss != "linear"
+    if hessian == "gauss_newton" or (structured and robust):
         algebra = choose_algebra(problem, sparse, plan)
         if algebra.dense and _fit_sweeps(problem, x) is None:
             _refuse_fit(problem)

@@ -24,6 +24,7 @@ MEAN_CURVATURE = 5e-2  # its weight in δw, which so keeps up with a Hessian tha
 WIDEST_OPENING = 1e3  # the most by which a gap counts as growing, in the slope of a step
 DUAL_DROP = 0.9  # the most that an inexact step takes off the dual of a bound, as a share
 ASYMMETRY = 1e-5  # the share of the force that is arbitrary where the curvature is negative
+FIT_REACH = 3.0  # the longest step of a dense fit, in lengths
 
 
 class Kind(NamedTuple):
@@ -88,7 +89,7 @@ def search_direction(
     shifted = shifts.delta_w > 1.01 * LEAST_DELTA_W
     gauss_newton = restoration.active & shifted & ~kind.escape
     primal = jnp.where(gauss_newton, LEAST_DELTA_W * metric, shifts.delta_w * weights)
-    primal += shifts.damping * metric
+    primal += jnp.maximum(shifts.damping, _fit_damping(barrier, trial, kind, restoration)) * metric
     projecting = kind.correction | kind.fit
     primal = jnp.where(projecting, metric + kind.correction * jnp.abs(diagonal), primal)
     inverse_sigma = jnp.where(barrier.is_ineq, 1 / sigma[:m], 0)
@@ -145,6 +146,21 @@ def search_direction(
         barrier.fastest_decrease(gaps, d_gaps),
         barrier.fastest_decrease(point.duals, d_duals),
     )
+
+
+def _fit_damping(
+    barrier: Barrier, trial: Trial, kind: Kind, restoration: Restoration
+) -> Array | int:
+    """A trust region for a dense fit, as damping in proportion to the slope that is left.
+
+    A long step can take a parameter to where the residuals no longer feel it, and none leads back.
+    """
+    algebra, scaling = barrier.problem.algebra, trial.scaling
+    if barrier.problem.squares is None or not algebra.dense or algebra.hessian.quasi_newton:
+        return 0
+    centred = jnp.where(barrier.present, trial.mu / trial.gaps - trial.point.duals, 0)
+    slope = max_norm((barrier.force(centred) - trial.dual_residual) * scaling.lengths)
+    return jnp.where(kind.final | restoration.active, 0, slope / (FIT_REACH * scaling.objective))
 
 
 def _complementarity(barrier: Barrier, trial: Trial, kind: Kind) -> tuple[Array, Array]:

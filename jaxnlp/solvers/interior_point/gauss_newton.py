@@ -24,8 +24,7 @@ from jaxnlp.linalg.dense import DenseMatrix, Matrix, finite_part, max_norm
 LEAST_WEIGHT = 0.1
 # A dense Jᵀ W J costs many gradients, and near a solution it hardly changes. So it is updated
 NEAR = 0.1  # within this distance, relative to the variables,
-MISFIT = 0.3  # while it errs by less than this share along the last step,
-SAME = 1e-3  # or within this, where it would come out the same and large residuals are at fault
+MISFIT = 0.3  # unless it overstates the curvature along the last step by this share
 
 
 class Memory(NamedTuple):
@@ -60,8 +59,7 @@ class GaussNewton:
             return *_sparse(problem, x, weight, y), None
         parts = Separable(problem.functions, x)
         both_modes = ONE_MODE_PRIMITIVES.isdisjoint(parts.primitives)
-        distance = max_norm((x - memory.formed_at) / lengths)
-        near = distance <= NEAR
+        near = max_norm((x - memory.formed_at) / lengths) <= NEAR
         # Where the residuals' Jacobian is formed, it gives the gradient too.
         objective, gradient = lax.cond(
             near,
@@ -69,7 +67,7 @@ class GaussNewton:
             lambda: (jnp.zeros((), x.dtype), jnp.zeros_like(x)),
         )
         objective, gradient, gram, formed_at = lax.cond(
-            near & _can_update(memory, x, gradient, distance),
+            near & _can_update(memory, x, gradient),
             lambda: (objective, gradient, _updated(memory, x, gradient), memory.formed_at),
             lambda: (*_expand(problem, x, both_modes), x),
         )
@@ -78,12 +76,10 @@ class GaussNewton:
         return linear, DenseMatrix(weight * gram + curvature), Memory(x, gradient, gram, formed_at)
 
 
-def _can_update(memory: Memory, x: Array, gradient: Array, distance: Array) -> Array:
-    """Whether the kept matrix foresaw the last step's curvature, or a new one would not either."""
+def _can_update(memory: Memory, x: Array, gradient: Array) -> Array:
+    """Curvature beyond what was foreseen is that of large residuals, which a new matrix lacks."""
     step = x - memory.x
-    seen, expected = step @ (gradient - memory.gradient), step @ memory.gram @ step
-    large_residuals = (distance <= SAME) & (seen > expected)
-    return (jnp.abs(seen - expected) <= MISFIT * expected) | large_residuals
+    return step @ (gradient - memory.gradient) >= (1 - MISFIT) * (step @ memory.gram @ step)
 
 
 def _updated(memory: Memory, x: Array, gradient: Array) -> Array:

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxnlp
+from benchmarks import fits
 from benchmarks.models.fits import peaks
 from benchmarks.models.heat_sink import heat_sink
 from benchmarks.models.network import network
@@ -17,6 +18,7 @@ from jaxnlp.core.program import Program
 from jaxnlp.linalg.dense import DenseMatrix
 from jaxnlp.linalg.kkt import DenseKKT
 from jaxnlp.linalg.low_rank import FormedKKT, SchurKKT, WoodburyKKT
+from tests.support.marks import quick_only
 
 LBFGS = jaxnlp.InteriorPoint(hessian="lbfgs")
 TIMES = np.linspace(0, 4, 30)
@@ -105,6 +107,21 @@ def test_auto_weighs_what_the_hessian_costs(build, name):
     model = build()
     traced = program(model.problem, model.x0, model.args)
     assert traced.algebra.hessian.name.startswith(name)
+
+
+def test_auto_takes_gauss_newton_for_a_sparse_robust_fit():
+    problem, start, measured, _ = fits.pose_graph()
+    algebra = program(problem, start, measured).algebra
+    assert not algebra.dense and algebra.hessian.name == "Gauss-Newton"
+
+
+@pytest.mark.parametrize("variant", quick_only(list(fits.VARIANTS), ["plain"]))
+def test_a_fit_from_a_poor_start_does_not_step_on_to_a_plateau(variant):
+    options, lower = fits.VARIANTS[variant]
+    problem = jaxnlp.Problem.least_squares(fits.logistic, lower=lower, **options)
+    for data in fits.growth_data(20):
+        found = jaxnlp.solve(problem, np.ones(3), data)
+        assert found.success and found.value <= fits.least_cost(data, **options) * (1 + 1e-6)
 
 
 def test_auto_keeps_the_exact_hessian_where_one_mode_gives_it():
