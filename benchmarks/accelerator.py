@@ -1,14 +1,13 @@
-"""Throughput on a GPU, TPU or CPU, against batch size, lanes, problem size and dtype.
+"""`python -m jaxnlp.benchmark` at length: more batch sizes, problem sizes, solvers, and peers.
 
-It needs only jaxnlp. Matplotlib adds the plots, and the bench extra adds the peers. With
---compile-only it needs no device but the compilers extra, and counts kernels and memory.
+Matplotlib adds the plots, and the bench extra adds the peers. With --compile-only it needs no
+device but the compilers extra, and counts kernels and memory.
 """
 
 import argparse
 import sys
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Iterator
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,9 @@ from typing import Any
 import jax
 
 import jaxnlp
-from benchmarks.batch import Row, speed_rows, time_peers
+from benchmarks.batch import speed_rows, time_peers
 from benchmarks.harness import cross_compile
-from benchmarks.harness.throughput import device_dtypes, installed_peers, time_batch
+from benchmarks.harness.throughput import installed_peers, time_batch
 from benchmarks.harness.timing import (
     RESULTS,
     describe_machine,
@@ -27,101 +26,33 @@ from benchmarks.harness.timing import (
     save_json,
 )
 from benchmarks.models import batches
-from benchmarks.models.batches import Workload
+from jaxnlp._jax.backends import backend
+from jaxnlp.benchmark.checks import CHECKS, check_rows
+from jaxnlp.benchmark.machine import device_dtypes
+from jaxnlp.benchmark.sweeps import SUBJECTS, Setting, lane_search, sweep, timed
+from jaxnlp.benchmark.tables import Row, show_progress
 
-SOLVED, EVALUATED = "Solved a second", "Points a second"
-AXES = {"members": "Batch size", "lanes": "Lanes", "size": "Variables", "dtype": "Dtype"}
+AXES = {"members": "Members", "lanes": "Lanes", "size": "Variables", "dtype": "Dtype"}
 
 # What --compile-only compiles: the members of each batch, and the default solver's options.
 COMPILED = {"hs71": (100_000, {}), "arm": (100_000, {}), "steer": (4096, {"sparse": True})}
 
 
-@dataclass(frozen=True)
-class Subject:
-    """A solver, its workload at each size, and the column by which it is judged."""
-
-    solver: Callable[[], Any]
-    workload: Callable[[int], Workload]
-    metric: str
-
-
-SUBJECTS = {
-    "InteriorPoint": Subject(lambda: jaxnlp.InteriorPoint(), batches.arm, SOLVED),
-    "AcceleratedMultiplier": Subject(lambda: jaxnlp.AcceleratedMultiplier(), batches.arm, SOLVED),
-    # The neighbourhood is what is timed, so every member visits the same small number of them.
-    "GridSearch": Subject(lambda: jaxnlp.GridSearch(max_iterations=20), batches.valley, EVALUATED),
-}
-
-
-@dataclass(frozen=True)
-class Setting:
-    """One batch. `lanes=None` is solve_batch's default."""
-
-    members: int
-    dtype: str
-    size: int = 7
-    lanes: int | None = None
-
-
-def plan(quick: bool) -> dict[str, list[Setting]]:
-    """The settings along each axis, which differ from a common one, cheapest first."""
-    dtypes = device_dtypes()
-    if quick:
-        base = Setting(512, dtypes[0])
-        members, lanes, sizes = (16, 512), (8, None), (7, 14)
-    elif jax.default_backend() == "cpu":
-        base = Setting(2048, dtypes[0])
-        members, lanes, sizes = (1, 16, 256, 2048, 32768), (1, 8, 32, 128, 512), (7, 14, 28, 56)
+def sweeps(axis: str, solver: str, options: Any) -> list[Row]:
+    """A solver's rows along an axis. The other settings stay at those of one common batch."""
+    if options.quick:
+        count, members, sizes = 512, (16, 512), (7, 14)
+    elif backend().is_cpu:
+        count, members, sizes = 2048, (1, 64, 2048, 32768), (7, 20, 56)
     else:
-        base = Setting(2**14, dtypes[0])
-        members, lanes = (1, 2**6, 2**10, 2**14, 2**17, 2**20), (2**6, 2**8, 2**10, 2**12, 2**14)
-        sizes = (7, 14, 28, 56, 112)
-    smaller = base if quick else replace(base, members=base.members // 8)
-    return {
-        "members": [replace(base, members=count) for count in members],
-        "lanes": [replace(base, lanes=count) for count in lanes],
-        "size": [replace(smaller, size=size) for size in sizes],
-        "dtype": [replace(base, dtype=dtype) for dtype in dtypes],
-    }
-
-
-@cache
-def measure_setting(name: str, setting: Setting, repeats: int) -> Row:
-    """A subject's figures at one setting."""
-    subject = SUBJECTS[name]
-    workload, keywords = subject.workload(setting.size), {"solver": subject.solver()}
-    found = time_batch(
-        workload, setting.members, setting.dtype, repeats, lanes=setting.lanes, **keywords
-    )
-    jax.clear_caches()
-    row = {
-        "Workload": workload.name,
-        **found.columns(),
-        EVALUATED: float(found.solution.stats.evaluations.sum(dtype=float) / found.seconds),
-        "Run s": found.seconds,
-        "Peak MB": found.memory_bytes and found.memory_bytes / 1e6,
-    }
-    return row if subject.metric == SOLVED else row | {SOLVED: None, "Success %": None}
-
-
-def sweep(name: str, axis: str, settings: list[Setting], options: Any) -> Iterator[Row]:
-    """A subject's rows along an axis. A growing axis ends once it is too slow or too large."""
-    for setting in settings:
-        value = getattr(setting, axis) or "default"
-        print(f"{name}, {AXES[axis].lower()} {value}", file=sys.stderr)
-        row = {"Solver": name, AXES[axis]: value}
-        try:
-            row |= measure_setting(name, setting, options.repeats)
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            yield row | {"Note": "out of memory"}
-            return
-        too_slow = axis in ("members", "size") and row["Run s"] > options.patience
-        if too_slow and setting != settings[-1]:
-            yield row | {"Note": "larger ones skipped"}
-            return
-        yield row
+        count, members, sizes = 2**17, (1, 2**8, 2**13, 2**17, 2**20), (7, 20, 56, 112)
+    base = Setting(count, options.dtype, solver)
+    if axis == "lanes":
+        return lane_search(base, options.repeats)
+    if axis == "dtype":
+        return [timed(replace(base, dtype=dtype), options.repeats) for dtype in device_dtypes()]
+    settings = (replace(base, **{axis: value}) for value in (sizes if axis == "size" else members))
+    return list(sweep(settings, options.repeats, options.patience))
 
 
 def peer_rows(quick: bool, repeats: int) -> Iterator[Row]:
@@ -145,7 +76,7 @@ def draw(tables: dict[str, list[Row]], solvers: list[str], path: Path) -> None:
         for title, panel in zip(titles, panels, strict=True):
             rows = [row for row in tables[title] if row["Solver"] == name and row.get(metric)]
             labels, rates = [str(row[title]) for row in rows], [row[metric] for row in rows]
-            panel.plot(labels, rates, "o" if title == AXES["dtype"] else "o-")
+            panel.plot(labels, rates, "o" if title in ("Dtype", "Lanes") else "o-")
             panel.set(xlabel=title, yscale="log", xmargin=0.15)
             panel.grid(which="both", alpha=0.3)
         panels[0].set_ylabel(f"{name}\n{metric.lower()}")
@@ -188,7 +119,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
     add = parser.add_argument
     add("--quick", action="store_true", help="two small settings on each axis")
-    add("--solvers", nargs="+", choices=SUBJECTS, default=list(SUBJECTS))
+    add("--solvers", nargs="+", choices=SUBJECTS, default=["InteriorPoint"])
+    add("--checks", nargs="*", choices=CHECKS, default=list(CHECKS), help="none, if left empty")
+    add("--dtype", choices=["float32", "float64"], default="float32", help="off the dtype axis")
     add("--axes", nargs="+", choices=AXES, default=list(AXES))
     add("--no-peers", action="store_true", help="leave the peers out even if they are installed")
     add("--repeats", type=int, default=2, help="the best of so many runs counts")
@@ -206,23 +139,27 @@ def main() -> None:
 
     print(describe_machine())
     print("Peak MB is the compiler's count of a batch's arguments, results and working memory.")
-    settings, tables = plan(options.quick), {}
+    tables = {}
 
     def report(title: str, rows: list[Row]) -> None:
         tables[title] = rows
+        show_progress("")
         print_table(title, rows)
 
+    report("Checks", check_rows(options.checks, options.dtype))
     for axis in options.axes:
-        sweeps = (sweep(name, axis, settings[axis], options) for name in options.solvers)
-        report(AXES[axis], [row for rows in sweeps for row in rows])
+        report(AXES[axis], [row for name in options.solvers for row in sweeps(axis, name, options)])
     if installed_peers() and not options.no_peers:
-        report("Peers, on one core of the host", list(peer_rows(options.quick, options.repeats)))
+        title = f"In {device_dtypes()[0]}, beside peers in float64 on one core of the host"
+        report(title, list(peer_rows(options.quick, options.repeats)))
     report("Peak memory of the whole run", [process_memory()])
     save_json(options.output / "accelerator.json", tables)
     if find_spec("matplotlib"):
         draw(tables, options.solvers, options.output / "accelerator.png")
     else:
         print("For plots: pip install '.[plot]'")
+    if not all(row.get("Right", True) for rows in tables.values() for row in rows):
+        sys.exit("An answer is wrong: see the rows where Right is False.")
 
 
 if __name__ == "__main__":

@@ -12,24 +12,22 @@ import jaxnlp
 from benchmarks.harness.throughput import (
     PEERS,
     Throughput,
-    device_dtypes,
     installed_peers,
-    precision,
     time_batch,
 )
 from benchmarks.harness.timing import (
     RESULTS,
     best_of,
     describe_machine,
-    measure,
     pin,
     print_table,
     save_json,
 )
 from benchmarks.models import batches
 from benchmarks.models.batches import Workload
-
-Row = dict[str, Any]
+from jaxnlp.benchmark.machine import device_dtypes
+from jaxnlp.benchmark.tables import Row
+from jaxnlp.benchmark.timing import measure, precision
 
 # Each setting's workload, and the options that InteriorPoint gets.
 SETTINGS = {

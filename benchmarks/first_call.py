@@ -23,6 +23,8 @@ import jax
 import numpy as np
 
 import jaxnlp
+from benchmarks.harness.checkouts import ROOT, python_in
+from benchmarks.harness.checkouts import checkout as folder_of
 from benchmarks.harness.timing import RESULTS, describe_machine, pin, print_table, save_json
 from benchmarks.models.batches import arm, hs71
 from benchmarks.models.grid import grid
@@ -30,23 +32,11 @@ from benchmarks.models.model import Model
 from benchmarks.models.quadrotor import quadrotor
 
 Figures = dict[str, float]
-ROOT = Path(__file__).resolve().parents[1]
 FIRST_CALL, EDITED, AGAIN = "first call, s", "after an edit, s", "in a second process, s"
 LONG_RUN, SOLVED = "in a long run, ms", "share solved"
 MEMBERS = 1000
 LONG_SECONDS = 30.0  # of calls before a long run is timed, so that it has moved to the fused loop
 ROUNDS, ROUND_SECONDS = 5, 0.1  # a compiled solve is too short to time alone
-
-# The other checkout has a `benchmarks` of its own, so it leaves the path once jaxnlp is loaded.
-CHILD = """
-import sys
-checkout, root, case, *wanted = sys.argv[1:]
-sys.path.insert(0, checkout)
-import jaxnlp
-sys.path[0] = root
-from benchmarks.first_call import report
-report(case, checkout, wanted)
-"""
 
 
 class Case(NamedTuple):
@@ -154,7 +144,8 @@ def measure(case: str, checkout: Path, long_run: bool) -> Figures:
     print(f"{case}: {checkout}", file=sys.stderr, flush=True)
 
     def process(folder: str, *wanted: str) -> Figures:
-        command = [sys.executable, "-c", CHILD, str(checkout), str(ROOT), case, *wanted]
+        call = f"report({case!r}, {str(checkout)!r}, {list(wanted)!r})"
+        command = python_in(checkout, f"from benchmarks.first_call import report; {call}")
         environment = os.environ | {"JAXNLP_CACHE_DIR": folder}
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment)
         return {} if done.returncode else json.loads(done.stdout.splitlines()[-1])
@@ -196,7 +187,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
     add = parser.add_argument
     add("--cases", nargs="+", choices=CASES, default=list(CASES))
-    add("--beside", type=Path, metavar="PATH", help="another checkout, whose jaxnlp is timed too")
+    add("--beside", metavar="COMMIT", help="or the path of a checkout, whose jaxnlp is timed too")
     add("--repeats", type=int, default=3, help="the best of so many fresh processes counts")
     add("--long-run", action="store_true", help="also time each call once it has run for long")
     add("--output", type=Path, default=RESULTS / "first_call.json")
@@ -205,9 +196,7 @@ def main() -> None:
         parser.error("--repeats must be at least 1")
     checkouts = {"Here": ROOT}
     if options.beside:
-        if not (options.beside / "jaxnlp" / "__init__.py").is_file():
-            parser.error(f"--beside needs a checkout, and {options.beside} holds no jaxnlp/")
-        checkouts["Beside"] = options.beside.resolve()
+        checkouts["Beside"] = folder_of(options.beside)
 
     pin()
     print(describe_machine())

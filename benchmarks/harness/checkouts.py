@@ -8,11 +8,13 @@ from pathlib import Path
 
 from benchmarks.harness.timing import RESULTS
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def checkout(commit: str) -> Path:
-    """A folder that holds the package as it was at a commit of this repository."""
+    """A folder that holds the package as it was at a commit; or that folder, if one is named."""
+    if Path(commit, "jaxnlp", "__init__.py").is_file():
+        return Path(commit).resolve()
     git = lambda *words: subprocess.check_output(["git", *words], cwd=ROOT)
     name = git("rev-parse", "--verify", f"{commit}^{{commit}}").decode().strip()
     folder = (RESULTS / "checkouts" / name).resolve()
@@ -26,5 +28,10 @@ def checkout(commit: str) -> Path:
 
 def python_in(folder: Path, program: str) -> list[str]:
     """The command that runs a program with that folder's jaxnlp, and today's benchmarks."""
-    paths = [str(folder), str(ROOT)]
-    return [sys.executable, "-c", f"import sys; sys.path[:0] = {paths!r}; {program}"]
+    # An older package lacks `jaxnlp.benchmark`, which those import.
+    prelude = (
+        f"import sys; sys.path[:0] = {[str(folder), str(ROOT)]!r}; "
+        f"import jaxnlp; jaxnlp.__path__.append({str(ROOT / 'jaxnlp')!r}); "
+        f"sys.path.remove({str(folder)!r})"
+    )
+    return [sys.executable, "-c", f"{prelude}; {program}"]

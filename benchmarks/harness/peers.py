@@ -12,8 +12,9 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from benchmarks.harness.throughput import Throughput, precision
+from benchmarks.harness.throughput import Throughput
 from benchmarks.models.batches import STEER_TIME_STEP, Workload
+from jaxnlp.benchmark.timing import precision
 
 TOLERANCE = 1e-8
 # The files go with their temporary folder, so CasADi need not clean up.

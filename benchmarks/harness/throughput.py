@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -12,8 +11,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 import jaxnlp
-from benchmarks.harness.timing import measure
 from benchmarks.models.batches import Workload
+from jaxnlp.benchmark.timing import measure, precision
 
 # With "-c", the peer's functions are compiled to C.
 PEERS = ("ipopt", "fatrop", "fatrop-c", "sqp-c", "slsqp")
@@ -57,16 +56,6 @@ def installed_peers() -> tuple[str, ...]:
     """The peers that can run here: they need the `bench` extra, and some a C compiler."""
     usable = (peer for peer in PEERS if shutil.which("gcc") or not peer.endswith("-c"))
     return tuple(usable) if find_spec("casadi") else ()
-
-
-def device_dtypes() -> tuple[str, ...]:
-    """The dtypes that JAX's device has, the widest first."""
-    return ("float32",) if jax.default_backend() == "tpu" else ("float64", "float32")
-
-
-def precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
-    """A context in which JAX is set up as a user of this dtype would have it."""
-    return jax.enable_x64(np.dtype(dtype) == np.float64)
 
 
 def time_batch(

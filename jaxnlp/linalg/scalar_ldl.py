@@ -73,7 +73,9 @@ def scalar_ldl(updates: Updates, workspace: Array) -> ScalarFactor:
     """Factorise without pivoting."""
 
     def step(workspace: Array, places: Array) -> tuple[Array, None]:
-        left, right, pivot = (take(workspace, at) for at in places[1:])
+        # A CPU fuses three gathers with their product. An accelerator would start three kernels.
+        apart = [take(workspace, at) for at in places[1:]]
+        left, right, pivot = apart if backend().is_cpu else take(workspace, places[1:])
         return add_at(workspace, places[0], -left / pivot * right), None
 
     places: Any = updates.elimination

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from benchmarks.cutest import loading, runs
 from benchmarks.cutest.judge import Point, Quality, Verdict, assess, judge
-from benchmarks.harness.timing import markdown_table
 from benchmarks.models import batches
+from jaxnlp.benchmark.tables import markdown_table
 
 
 def quality(x, gradient, eq=(), ineq=(), lower=-np.inf, upper=np.inf):

@@ -25,7 +25,7 @@ LAYERS = [
     {"sensitivity", "monitor"},
     {"batch", "solve"},
     {"scipy_interface", "plot", "problems", "covariance"},
-    {"explain"},
+    {"explain", "benchmark"},
 ]
 
 

@@ -89,7 +89,8 @@ def search_direction(
     shifted = shifts.delta_w > 1.01 * LEAST_DELTA_W
     gauss_newton = restoration.active & shifted & ~kind.escape
     primal = jnp.where(gauss_newton, LEAST_DELTA_W * metric, shifts.delta_w * weights)
-    primal += jnp.maximum(shifts.damping, _fit_damping(barrier, trial, kind, restoration)) * metric
+    trust = _fit_damping(barrier, trial, kind.final | restoration.active)
+    primal += jnp.maximum(shifts.damping, trust) * metric
     projecting = kind.correction | kind.fit
     primal = jnp.where(projecting, metric + kind.correction * jnp.abs(diagonal), primal)
     inverse_sigma = jnp.where(barrier.is_ineq, 1 / sigma[:m], 0)
@@ -148,9 +149,7 @@ def search_direction(
     )
 
 
-def _fit_damping(
-    barrier: Barrier, trial: Trial, kind: Kind, restoration: Restoration
-) -> Array | int:
+def _fit_damping(barrier: Barrier, trial: Trial, exempt: Array) -> Array | int:
     """A trust region for a dense fit, as damping in proportion to the slope that is left.
 
     A long step can take a parameter to where the residuals no longer feel it, and none leads back.
@@ -160,7 +159,7 @@ def _fit_damping(
         return 0
     centred = jnp.where(barrier.present, trial.mu / trial.gaps - trial.point.duals, 0)
     slope = max_norm((barrier.force(centred) - trial.dual_residual) * scaling.lengths)
-    return jnp.where(kind.final | restoration.active, 0, slope / (FIT_REACH * scaling.objective))
+    return jnp.where(exempt, 0, slope / (FIT_REACH * scaling.objective))
 
 
 def _complementarity(barrier: Barrier, trial: Trial, kind: Kind) -> tuple[Array, Array]:
