@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from jaxnlp._jax.backends import backend
-from jaxnlp.benchmark.checks import CHECKS, check_rows
+from jaxnlp.benchmark.checks import CHECKS, check_rows, default_checks
 from jaxnlp.benchmark.machine import describe_machine, device_dtypes
 from jaxnlp.benchmark.sweeps import SOLVED, Setting, lane_search, sweep
 from jaxnlp.benchmark.tables import Row, print_table, show_progress
@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     add, dtypes = parser.add_argument, sorted(device_dtypes())
     sizes = [2**8, 2**14] if backend().is_cpu else [2**8, 2**14, 2**18]
     add("--json", action="store_true", help="print the figures as JSON, in place of tables")
-    add("--checks", nargs="*", choices=CHECKS, default=list(CHECKS), help="none, if left empty")
+    add("--checks", nargs="*", choices=CHECKS, default=default_checks(), help="none, if left empty")
     add("--members", nargs="*", type=_count, default=sizes, help="batch sizes; none, if left empty")
     add("--dtypes", nargs="+", choices=dtypes, default=dtypes, help="the checks take the first")
     add("--repeats", type=_count, default=3, help="the best of so many runs counts")

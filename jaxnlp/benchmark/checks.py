@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnlp
+from jaxnlp._jax.backends import backend
 from jaxnlp.benchmark.tables import Row, show_progress
 from jaxnlp.benchmark.timing import precision
 
@@ -79,7 +80,8 @@ def rounding() -> Case:
 
 
 CHECKS = {
-    "dense": Check(ball, batched=True),
+    "dense": Check(ball),
+    "vmap": Check(ball, batched=True),
     "sparse": Check(chain, jaxnlp.InteriorPoint(sparse=True)),
     "L-BFGS": Check(ball, jaxnlp.InteriorPoint(hessian="lbfgs")),
     "kinked": Check(shrinkage),
@@ -90,6 +92,11 @@ CHECKS = {
     "Mifflin": Check(ball, jaxnlp.SemismoothBundle(), slack=20),
     "Tanabe": Check(ball, jaxnlp.GradientProjectionFlow()),
 }
+
+
+def default_checks() -> list[str]:
+    """On a CPU, the slowest to compile is left out: the timed batches are checked there too."""
+    return [name for name, check in CHECKS.items() if not (check.batched and backend().is_cpu)]
 
 
 def check_rows(names: list[str], dtype: str) -> list[Row]:
