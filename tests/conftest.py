@@ -13,7 +13,7 @@ from benchmarks.harness.quick_compile import compile_quickly
 UNOPTIMISED = tuple(
     f"tests/{part}"
     for part in "batch explain integration scipy_interface/test_minimize sensitivity solvers "
-    "sparse test_covariance".split()
+    "kinks sparse test_covariance".split()
 )
 _GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
 

@@ -21,6 +21,8 @@ class Algebra:
     # The functions use an operation such as a maximum, and so may have kinks.
     kinked: bool = False
     hessian: HessianModel = field(default_factory=ExactHessian)
+    # The length of what a solve tells of the kinks that it handles: see `kinks/certificate.py`.
+    certificate: int = 0
 
     @property
     def dense(self) -> bool:

@@ -114,6 +114,11 @@ class FlatProblem:
         sizes = (self.num_eq, self.num_ineq, self.size, self.size)
         return Multipliers(*(jnp.zeros(size, self.dtype) for size in sizes))
 
+    def zero_kinks(self) -> Array | None:
+        """What an outcome says of kinks that hold nothing; None unless the method handles them."""
+        size = getattr(self.algebra, "certificate", 0)
+        return jnp.zeros(size, self.dtype) if size else None
+
     def outline(self) -> "Outline":
         """All but the functions, as a pytree."""
         return _unflatten(*_flatten(self)[::-1])

@@ -28,12 +28,14 @@ class Assessment(NamedTuple):
 
     Attributes:
         optimal_if_stalled: it passes, should the solver get no further. None says `optimal`.
+        kinks: the slopes that the check used for the functions' kinks, if the method chose them.
     """
 
     residuals: Residuals
     feasible: Array
     optimal: Array
     optimal_if_stalled: Array | None = None
+    kinks: Array | None = None
 
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Assessment":
@@ -110,11 +112,13 @@ def itemised(
     scale: Scale,
     curvature: Curvature,
     stalled: Array | bool,
+    uncertified: Array | None = None,
 ) -> tuple[Assessment, Array, Errors]:
     """The assessment; whether it is a KKT point, even if one above the start; and the errors.
 
     A solver that has `stalled` has met noise that cannot be seen from here. It is allowed more
-    rounding, and any slope whose gain would be lost in the rounding of the objective.
+    rounding, and any slope whose gain would be lost in the rounding of the objective. The gradient
+    may hold slopes of kinks, which are `uncertified` in as far as they are no subgradient.
     """
     x, lengths, tol, ulps = point.x, scale.lengths, problem.tol, scales.rounding(problem.dtype)
     root_tol, noisier = tol**0.5, jnp.where(stalled, NOISE, 1).astype(x.dtype)
@@ -138,6 +142,7 @@ def itemised(
     sides += [(multipliers.upper, problem.upper - x)] * problem.has_upper
     error = scales.row_terms(point, slack_force(*rows, row_noise, scale.rows))
     error += sum(slack_force(*side, x_noise, lengths) for side in sides)
+    error = error if uncertified is None else error + uncertified
     products = joined(*(jnp.where(z == 0, 0, z * jnp.abs(gap)) for z, gap in (rows, *sides)))
 
     # A fixed variable is stationary whatever its slope, even an infinite one.

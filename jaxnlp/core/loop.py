@@ -75,6 +75,7 @@ class Outcome(NamedTuple):
     residuals: Residuals
     stats: Stats
     bound: Array | None = None
+    kinks: Array | None = None
 
 
 def solve_flat(
@@ -155,7 +156,7 @@ def verdict(
     crossing = jnp.max(jnp.maximum(problem.lower - problem.upper, 0))
     residuals = residuals._replace(feasibility=jnp.fmax(crossing, residuals.feasibility))
     answer = (point.x, point.value, status.astype(jnp.int32), point.multipliers, residuals)
-    return Outcome(*answer, progress.stats, progress.bound)
+    return Outcome(*answer, progress.stats, progress.bound, point.assessment.kinks)
 
 
 def judge_of(solver: Solver, problem: FlatProblem, x0: Array) -> Callable[[Point], Point]:

@@ -164,6 +164,8 @@ class Program:
 
     def bind(self, parameters: Parameters, as_given: bool = False) -> FlatProblem:
         """The flat problem of one member; `as_given`, with no mode of derivative supplied."""
+        if not isinstance(parameters, Parameters):  # They restate the problem, without its kinks.
+            return parameters.bind(self)
         evaluate = self._as_given if as_given or self._supplied is None else self._supplied
         in_functions, in_bounds, tol = parameters.captured
         lower, upper = self._bounds(in_bounds, jnp.zeros_like(self._x), parameters.args)

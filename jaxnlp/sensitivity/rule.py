@@ -26,6 +26,7 @@ from jaxnlp.core.one_mode import (
 from jaxnlp.core.program import Parameters, Program
 from jaxnlp.core.status import Status
 from jaxnlp.core.trees import is_numeric
+from jaxnlp.kinks.restated import Restated, extended, trimmed
 from jaxnlp.runtime.compiling import solver_settings
 from jaxnlp.runtime.stages import staged
 from jaxnlp.sensitivity import active_set, barrier, kinks, newton
@@ -79,8 +80,19 @@ def differentiable(
     `over` runs a function for many members. In a batch, `batched` indexes the leaves of the
     parameters that have a row for each.
     """
-    leaves, treedef = jax.tree.flatten(parameters)
     weight = None if smoothing is None else jnp.asarray(lax.stop_gradient(smoothing), program.dtype)
+    leaves, treedef = jax.tree.flatten(parameters)
+    if outcome.kinks is not None:
+        restated: Any = Restated.of(program, parameters, outcome.kinks, weight)
+        options = (
+            own_test,
+            smoothing,
+            over,
+            batched | {len(leaves)} if outcome.x.ndim > 1 else batched,
+        )
+        return trimmed(
+            differentiable(program, restated, extended(restated, outcome), *options), outcome
+        )
     success = outcome.status == Status.CONVERGED
 
     def attach(tangent: Callable[..., Answer], answer: Answer, parts: Answer) -> Answer:

@@ -21,7 +21,7 @@ LAYERS = [
     {"linalg"},
     {"core"},
     {"sparse", "runtime"},
-    {"solvers"},
+    {"solvers", "kinks"},
     {"sensitivity", "monitor"},
     {"batch", "solve"},
     {"scipy_interface", "plot", "problems", "covariance"},

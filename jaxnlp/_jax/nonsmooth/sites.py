@@ -61,7 +61,7 @@ class Sites:
             if not any(a in wanted and a in self.varying for a in node.results):
                 continue
             self.live.add(node)
-            if (spelling := spelling_of(node, self.varying)) is not None:
+            if (spelling := spelling_of(node, self.varying, graph.outputs)) is not None:
                 self.spellings[node] = spelling
             elif node.name in ("scan", "cond"):
                 self.bodies[node] = _bodies(node, [a in self.varying for a in node.operands])

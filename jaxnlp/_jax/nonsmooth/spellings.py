@@ -21,6 +21,7 @@ MAX = "max"  # the largest of several: s lies in the unit simplex
 NORM = "norm"  # the Euclidean norm: s lies in the unit ball
 
 GUARD = 1e-8  # a constant up to this, under a root of squares, only keeps a slope finite
+HUGE = 1e15  # a limit so far out only keeps a value finite
 DEPTH = 4  # of the sums and products that are multiplied out to compare the branches of a `where`
 
 Read = Callable[[Value], Array]
@@ -44,12 +45,15 @@ class Spelling(NamedTuple):
     pieces: Callable[[Read], tuple[Any, Any]]
 
 
-def spelling_of(node: Node, varying: Collection[Value]) -> Spelling | None:
+def spelling_of(node: Node, varying: Collection[Value], outputs: list[Value]) -> Spelling | None:
     """None unless its result has kinks in the values that are `varying`."""
     name, operands = node.name, node.operands
     if name not in _READERS or not (is_real(aval := node.results[0].aval) and aval.size):
         return None
     if not all(is_real(operand.aval) for operand in operands[name == "select_n" :]):
+        return None
+    at_zero = name == "abs" or (name in ("max", "min") and 0 in map(number, operands))
+    if at_zero and node.results[0] not in outputs and _is_only_squared(node):
         return None
     return _READERS[name](node, varying)
 
@@ -67,15 +71,22 @@ def is_root(node: Node) -> bool:
     return node.name == "sqrt" or (node.name == "pow" and number(node.operands[1]) == 0.5)
 
 
+def _is_safeguard(node: Node) -> bool:
+    return any(abs(number(operand) or 0) >= HUGE for operand in node.operands)
+
+
+def _is_only_squared(node: Node) -> bool:
+    """The square of a kink at zero has a continuous slope."""
+    return all(_squared(reader) is not None for reader in node.results[0].readers)
+
+
 def _absolute(node: Node, _: Any) -> Spelling | None:
-    (z,), (result,) = node.operands, node.results
-    if result.readers and all(_squared(reader) is not None for reader in result.readers):
-        return None
+    (z,) = node.operands
     return Spelling(PAIR, 1, [z], lambda read: (1, (read(z), -read(z))))
 
 
 def _pair(node: Node, _: Any) -> Spelling | None:
-    if any(math.isinf(number(operand) or 0) for operand in node.operands):
+    if _is_safeguard(node):
         return None
     sign, shape = 1 if node.name == "max" else -1, node.results[0].aval.shape
     both = lambda read: tuple(sign * jnp.broadcast_to(read(a), shape) for a in node.operands)
@@ -85,6 +96,9 @@ def _pair(node: Node, _: Any) -> Spelling | None:
 def _largest(node: Node, _: Any) -> Spelling | None:
     (operand,), axes = node.operands, node.equation.params["axes"]
     sign, width = 1 if node.name == "reduce_max" else -1, _extent(operand, axes)
+    if sign > 0 and (signed := _unsigned(operand)) is not operand and width:
+        both = lambda read: (1, _gathered(jnp.stack([read(signed), -read(signed)], -1), axes))
+        return Spelling(MAX, 2 * width, [signed], both)
     pieces = lambda read: (sign, sign * _gathered(read(operand)[..., None], axes))
     return Spelling(MAX, width, [operand], pieces) if width > 1 else None
 
@@ -105,11 +119,13 @@ def _where(node: Node, varying: Collection[Value]) -> Spelling | None:
         test = test.operands[0].node
     if len(node.operands) != 3 or test is None or test.name not in ("gt", "ge", "lt", "le"):
         return None
+    if _is_safeguard(node):
+        return None
     (_, otherwise, then), shape = node.operands, node.results[0].aval.shape
     high, low = map(_plain, test.operands[:: 1 if test.name[0] == "g" else -1])
     for whole in ((high, low), ()):
-        tested = _combined(*(_polynomial(value, whole) for value in (high, low)), -1)
-        parted = _combined(*(_polynomial(value, whole) for value in (then, otherwise)), -1)
+        tested = _combined(_polynomial(high, whole), _polynomial(low, whole), -1)
+        parted = _combined(_polynomial(then, whole), _polynomial(otherwise, whole), -1)
         if factor := _quotient(parted, tested, varying):
             break
     else:
@@ -200,7 +216,9 @@ def _squared(node: Node) -> Value | None:
 
 
 def _unsigned(value: Value) -> Value:
-    inner = value.node.operands[0] if value.node and value.node.name == "abs" else value
+    """What it is the absolute value of, or else itself."""
+    node = value.node.operands[0].node if value.node and value.node.name == ONCE else value.node
+    inner = node.operands[0] if node and node.name == "abs" else value
     return inner if is_real(inner.aval) else value
 
 

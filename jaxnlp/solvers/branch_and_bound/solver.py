@@ -84,6 +84,7 @@ class BranchAndBound(Delegating):
     def report(self, problem: FlatProblem, state: State) -> Iterate:
         status, bound = self._search(problem).conclusion(state)
         best, found = state.incumbent.outcome, state.incumbent.found
+        solved = status == Status.CONVERGED
         return Iterate(
             x=best.x,
             multipliers=best.multipliers,
@@ -93,7 +94,7 @@ class BranchAndBound(Delegating):
             status=status,
             iterations=state.effort.nodes,
             evaluations=state.effort.evaluations,
-            assessment=kkt.Assessment(best.residuals, found, status == Status.CONVERGED),
+            assessment=kkt.Assessment(best.residuals, found, solved, kinks=best.kinks),
             bound=bound,
         )
 

@@ -93,7 +93,7 @@ class GlobalSearch(Delegating):
             status=jnp.where(ended, leader.status, RUNNING),
             iterations=record.rounds,
             evaluations=record.evaluations,
-            assessment=kkt.Assessment(leader.residuals, miss == 0, solved),
+            assessment=kkt.Assessment(leader.residuals, miss == 0, solved, kinks=leader.kinks),
         )
 
     def _round_key(self, record: Record) -> Array:
@@ -150,6 +150,7 @@ def evaluated(problem: FlatProblem, x: Array) -> Outcome:
         problem.zero_multipliers(),
         Residuals(zero, violation, zero),
         Stats(jnp.int32(0), jnp.int32(1)),
+        kinks=problem.zero_kinks(),
     )
 
 

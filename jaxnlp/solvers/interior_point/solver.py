@@ -10,6 +10,7 @@ from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.hessians import Request
 from jaxnlp.core.solution import Multipliers
 from jaxnlp.core.solver import Iterate, Solver, Traits
+from jaxnlp.kinks.planning import with_kinks
 from jaxnlp.solvers.interior_point.barrier import Barrier
 from jaxnlp.solvers.interior_point.choice import Hessian, choose
 from jaxnlp.solvers.interior_point.state import State
@@ -51,7 +52,7 @@ class InteriorPoint(Solver):
         return Traits(passes_per_iteration=20, lazy_start=True)
 
     def algebra(self, problem: FlatProblem) -> Algebra:
-        return choose(problem, self.sparse, self.hessian)
+        return with_kinks(problem, choose(problem, self.sparse, self.hessian), self.sparse)
 
     def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> State:
         return State.first(self._as_asked(problem), x0, multipliers)

@@ -80,7 +80,8 @@ class State(NamedTuple):
         given = multipliers or problem.zero_multipliers()
         duals = jnp.where(jnp.isnan(given.lower[0]), 0, barrier.duals_of(given))
         point = Point(x0, jnp.zeros(barrier.rows, problem.dtype), duals)
-        unchecked, none = Assessment(*Assessment.blank(problem.dtype)[:3]), jnp.int32(0)
+        blank, none = Assessment.blank(problem.dtype)[:3], jnp.int32(0)
+        unchecked = Assessment(*blank, kinks=problem.zero_kinks())
         return cls(
             point,
             jnp.int32(Phase.MEASURE),

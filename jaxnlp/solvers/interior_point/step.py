@@ -15,6 +15,7 @@ from jaxnlp.core import scales
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.status import RUNNING, Status
 from jaxnlp.core.trees import select
+from jaxnlp.kinks.steering import steering_of
 from jaxnlp.solvers.interior_point import start, termination
 from jaxnlp.solvers.interior_point.active_set import active_set
 from jaxnlp.solvers.interior_point.barrier import Barrier, Trial
@@ -24,7 +25,7 @@ from jaxnlp.solvers.interior_point.inertia_correction import LEAST_DELTA_W, Iner
 from jaxnlp.solvers.interior_point.line_search import THETA_MAX, THETA_MIN, Merit
 from jaxnlp.solvers.interior_point.state import Phase, Report, State
 from jaxnlp.solvers.interior_point.trial import examine, relaxed, trial_point
-from jaxnlp.solvers.interior_point.watchdog import HEAVY_DAMPING, penalty_of
+from jaxnlp.solvers.interior_point.watchdog import HEAVY_DAMPING, descends, penalty_of
 
 ESCAPE_REACH = 0.1  # the step off a saddle, in lengths: clear of it, and still within the model
 INCONSISTENT = 0.9  # a step that leaves this share of θ cannot meet the linearised constraints
@@ -40,25 +41,24 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     # A-5: accept or reject the trial point.
     reached = trial_point(barrier, state)
     trial, memory = examine(barrier, state, reached, values)
-    penalty = state.restoration.penalty(trial.scaling)
+    kinks = steering_of(barrier, state, trial)
+    trial, penalty = kinks.pulled(trial), state.restoration.penalty(trial.scaling)
     decision = search.judge(state.point, trial, Merit.of(barrier, trial), penalty)
-    passes = decision.passes
+    passes = kinks.judged(trial, decision).passes
     if watchdog is not None:
-        growth = trial.theta - trial.theta_noise - search.merit.theta
-        descends = decision.rise + penalty_of(trial) * growth <= 0
-        passes = jnp.where(watchdog.strict & ~restoring, descends, passes)
+        passes = jnp.where(watchdog.strict & ~restoring, descends(search, trial, decision), passes)
     accepted = decision.finite & ((searching & passes) | (phase <= Phase.ESCAPE))
     moved = accepted & (phase >= Phase.ESCAPE)
 
     # A-2: check it for convergence.
-    assessment, is_kkt, duals = state.termination.check(barrier, trial)
+    assessment, is_kkt, duals = kinks.check(trial)
     least_violation = termination.is_least_violation(barrier, trial, state.restoration.theta)
     stationary = accepted & ~measuring & (is_kkt | (least_violation & ~assessment.feasible))
 
     # A-3: update the barrier parameter, and the scaling.
     allowed, tiny = jnp.where(search.backtracks == 0, search.alpha, 1), moved & decision.tiny
     taken = Step(moved, tiny, allowed, -search.alpha * search.slope, -search.slope)
-    least_mu = state.barrier.least(barrier, trial, is_kkt)
+    least_mu = kinks.least(state.barrier.least(barrier, trial, is_kkt))
     update, progressed = state.barrier.after(barrier, trial, taken, least_mu, restoring)
     used = state.inertia.after_search(search.backtracks, search.size(trial.scaling.lengths))
     used = select(moved, used, state.inertia)
@@ -81,7 +81,7 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     ending = final | (stationary & is_kkt & ~at_saddle)
     active = active_set(barrier, trial, state.point, state.point.duals + search.step.duals, final)
     kind = Kind(correct, measuring, at_saddle, ending, *active)
-    direction = search_direction(barrier, trial, state.restoration, used, kind)
+    direction = search_direction(barrier, kinks.aimed(trial), state.restoration, used, kind)
     # The first Hessian of a restoration has no multipliers, and so none of the rows' curvature.
     unshifted = used.slight & ~(restoring & (phase == Phase.RESET))
     tested = (phase == Phase.REFACTOR) & (used.delta_w >= 0.99 * LEAST_DELTA_W)
@@ -91,10 +91,9 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     rough = ending & final_steps.go_on(problem, trial, assessment.optimal, direction)
 
     # A-6 to A-8: set out from the new iterate, or else go on with the search.
-    violation = jnp.sqrt(jnp.sum(scales.violations(problem, trial.linear) ** 2))
-    report = state.report._replace(
-        value=trial.linear.objective, violation=violation, assessment=assessment
-    )
+    true = kinks.true(trial).linear
+    violation = jnp.sqrt(jnp.sum(scales.violations(problem, true) ** 2))
+    report = state.report._replace(value=true.objective, violation=violation, assessment=assessment)
     left = search._replace(filter=select(moved, decision.filter, search.filter))
     arrived = state._replace(
         point=trial.point._replace(duals=duals),
@@ -137,6 +136,7 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     unbounded = falling & termination.is_unbounded(barrier, trial, direction)
     report = report._replace(status=jnp.where(unbounded, Status.UNBOUNDED, status))
     after = _begin(barrier, state, after, trial, direction, report, decision.finite, go_back)
+    after = kinks.after(after, trial, direction, accepted)
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
 
 

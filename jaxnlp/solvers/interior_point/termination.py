@@ -36,14 +36,16 @@ class Termination(NamedTuple):
     def first(cls) -> "Termination":
         return cls(jnp.asarray(False), jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
-    def check(self, barrier: Barrier, trial: Trial) -> tuple[kkt.Assessment, Array, Array]:
+    def check(
+        self, barrier: Barrier, trial: Trial, *more: Array
+    ) -> tuple[kkt.Assessment, Array, Array]:
         """The shared success check, whether it is a KKT point, and the duals that were checked."""
         linear, point = trial.linear, trial.point
         slope = linear.gradient - linear.jacobian.transpose_dot(point.y)
         duals = barrier.with_fixed(point.duals, slope)
         sizes = trial.reference, trial.scale, trial.curvature
         multipliers, stalled = barrier.multipliers(duals), self.stalls > 0
-        return *kkt.conditions(barrier.problem, linear, multipliers, *sizes, stalled), duals
+        return *kkt.conditions(barrier.problem, linear, multipliers, *sizes, stalled, *more), duals
 
     def second_order(
         self, stationary: Array, correct_inertia: Array, unshifted: Array, tested: Array

@@ -1,8 +1,9 @@
-"""The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), for functions with kinks.
+"""The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), for functions that branch.
 
-At an optimum on a kink the Newton steps never settle, and a filter lets them wander for ever. So
-the exact penalty function φ + ν θ is watched. Once it has failed to fall for a while, every step
-must lower it; and once that gains nothing more, the iterate is made feasible and the solve ends.
+At a jump, or a kink that is not rounded, the Newton steps never settle, and a filter lets them
+wander for ever. So the exact penalty function φ + ν θ is watched. Once it has failed to fall for a
+while, every step must lower it; and once that gains nothing more, the iterate is made feasible and
+the solve ends.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.solvers.interior_point.barrier import Trial
+from jaxnlp.solvers.interior_point.line_search import Decision, LineSearch
 
 PATIENCE = 8  # iterations without progress: more than a filter needs to get round a bend
 MOST_IDLE = 20  # so many more, with steps that only descend, show that none is left to make
@@ -54,6 +56,12 @@ class Watchdog(NamedTuple):
     @property
     def spent(self) -> Array:
         return self.idle >= MOST_IDLE
+
+
+def descends(search: LineSearch, trial: Trial, decision: Decision) -> Array:
+    """Whether the exact penalty function is no higher at the trial."""
+    growth = trial.theta - trial.theta_noise - search.merit.theta
+    return decision.rise + penalty_of(trial) * growth <= 0
 
 
 def penalty_of(trial: Trial) -> Array:

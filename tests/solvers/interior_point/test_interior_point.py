@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
 
 from benchmarks import planted
 from benchmarks.harness.padded import SIZES, HostProblem, PaddedSolver
@@ -54,40 +53,6 @@ def test_planted_points_are_found_in_any_units(dtype):
     assert len(errors) >= 38 and np.median(errors) < planted.TOLERANCES[dtype] / 10
     # Weakly active and touching rows cost no accuracy.
     assert np.sum(np.array(errors) > planted.TOLERANCES[dtype]) <= 1
-
-
-@pytest.mark.parametrize(
-    ("dtype", "kink"),
-    [("float64", jax.nn.relu), pytest.param("float32", jnp.abs, marks=pytest.mark.exhaustive)],
-)
-def test_an_optimum_on_the_kinks_of_a_network_ends_soon_with_advice(dtype, kink):
-    random = np.random.default_rng(1)
-    sizes = [(6, 64), (64, 64), (64, 4)]
-    first, second, last = (random.normal(size=size) / size[0] ** 0.5 for size in sizes)
-    biases, start = 0.1 * random.normal(size=(2, 64)), random.normal(size=4)
-
-    def dynamics(z):
-        states, controls = jnp.split(z.reshape(15, 6), [4], axis=1)
-        before = jnp.vstack([start, states[:-1]])
-        hidden = kink(jnp.hstack([before, controls]) @ first + biases[0])
-        return jnp.ravel(states - before - 0.3 * kink(hidden @ second + biases[1]) @ last)
-
-    weights, limit = np.tile([1, 1, 1, 1, 0.1, 0.1], 15), np.tile([np.inf] * 4 + [2, 2], 15)
-    x0 = np.tile(np.r_[start, 0, 0], 15)
-    problem = Problem(lambda z: weights @ z**2, eq=dynamics, lower=-limit, upper=limit)
-    solution = solve(problem, x0.astype(dtype), solver=InteriorPoint(sparse=False))
-    peer = optimize.minimize(
-        lambda z: (weights @ z**2, 2 * weights * z),
-        x0,
-        jac=True,
-        method="SLSQP",
-        bounds=optimize.Bounds(-limit, limit),
-        constraints={"type": "eq", "fun": jax.jit(dynamics), "jac": jax.jit(jax.jacfwd(dynamics))},
-        options={"maxiter": 300},
-    )
-    assert solution.stats.iterations < 200 and solution.value < 1.002 * peer.fun
-    assert np.abs(dynamics(solution.x)).max() < (1e-8 if dtype == "float64" else 2e-5)
-    assert solution.status == Status.STALLED and "kinks" in str(solution)
 
 
 def test_a_ray_along_equalities_is_unbounded_unless_a_distant_row_ends_it():
