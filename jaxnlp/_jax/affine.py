@@ -14,12 +14,12 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxnlp._jax.primitives import CALLS, bind, parameters
 
-_LINEAR = set(
+LINEAR = set(
     "add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice "
     "dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add scatter-sub "
     "select_n slice split squeeze stack sub tile transpose unstack".split()
 )
-_BILINEAR = {"bcoo_dot_general", "bcsr_dot_general", "conv_general_dilated", "dot_general", "mul"}
+BILINEAR = {"bcoo_dot_general", "bcsr_dot_general", "conv_general_dilated", "dot_general", "mul"}
 
 # A value, and whether it depends on the argument.
 Marked = tuple[Any, bool]
@@ -76,8 +76,8 @@ def _is_affine(equation: JaxprEqn, varying: list[bool]) -> bool:
     ):  # One that narrows rounds more than the result's dtype shows.
         return equation.params["new_dtype"].itemsize >= moving[0].aval.dtype.itemsize
     return (
-        name in _LINEAR
-        or (name in _BILINEAR and len(moving) == 1)
+        name in LINEAR
+        or (name in BILINEAR and len(moving) == 1)
         or (name == "div" and not varying[1])
     )
 

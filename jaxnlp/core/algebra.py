@@ -23,6 +23,8 @@ class Algebra:
     hessian: HessianModel = field(default_factory=ExactHessian)
     # The length of what a solve tells of the kinks that it handles: see `kinks/certificate.py`.
     certificate: int = 0
+    # The objective is at most quadratic and the rows are linear.
+    quadratic: bool = False
 
     @property
     def dense(self) -> bool:

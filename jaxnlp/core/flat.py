@@ -1,7 +1,7 @@
 """The problem as a solver sees it: one vector of variables, always minimised."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -121,7 +121,9 @@ class FlatProblem:
 
     def outline(self) -> "Outline":
         """All but the functions, as a pytree."""
-        return _unflatten(*_flatten(self)[::-1])
+        # Their degree goes with their values, so that an edit which raises it compiles no method.
+        general = replace(self, algebra=replace(self.algebra, quadratic=False))
+        return _unflatten(*_flatten(general)[::-1])
 
     def subproblem(self, objective: Callable[[Array], Array], tol: float | Array) -> "FlatProblem":
         """Another objective under the same bounds, with no constraints: an inner solver's task."""

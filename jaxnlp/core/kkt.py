@@ -16,7 +16,7 @@ from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.scales import Curvature, Reference, Scale
 from jaxnlp.core.solution import Multipliers, Residuals
-from jaxnlp.linalg.dense import Diagonal, finite_part, joined, max_norm
+from jaxnlp.linalg.dense import Diagonal, finite_part, joined, max_norm, over
 
 STEEPEST = 1e15  # a steeper start is high on an exponential, whose valleys rounding can hide
 MARGIN = 10  # for an error over a whole length, since the scale counts only the largest term
@@ -133,7 +133,7 @@ def itemised(
 
     def slack_force(z: Array, gap: Array, noise: Array, size: Array) -> Array:
         """A multiplier is an error in as far as its constraint is slack."""
-        share = jnp.where(gap > noise, jnp.minimum((gap - noise) / size, 1), 0)
+        share = jnp.where(gap > noise, jnp.minimum(over(gap - noise, size), 1), 0)
         return jnp.where(z >= 0, z * share, jnp.inf)
 
     y = joined(multipliers.eq, multipliers.ineq)
@@ -156,7 +156,8 @@ def itemised(
     # A variable that the objective does not depend on goes by the terms of those that it does.
     own = jnp.where(slopes > 0, (terms + curvature.sizes.dot(lengths)) * lengths, 0)
     own = jnp.where(slopes > 0, own, jnp.where(jnp.any(slopes > 0), max_norm(own), jnp.inf))
-    allowed = jnp.minimum(MARGIN * tol * objective, root_tol * own + tol**2 * objective) / lengths
+    allowed = jnp.minimum(MARGIN * tol * objective, root_tol * own + tol**2 * objective)
+    allowed = over(allowed, lengths)
     # While it can, a solver goes on until the gradient is small in the user's units too.
     steep, in_units = start.scale.objective > STEEPEST, tol * jnp.maximum(max_norm(slopes), 1)
     allowed = jnp.where(stalled & ~steep, allowed, jnp.minimum(allowed, in_units))
@@ -169,7 +170,8 @@ def itemised(
     # Multipliers whose terms cancel in most of their digits prove nothing.
     stationary &= ulps**0.6 * max_norm(terms * lengths) <= objective
 
-    leeway = MARGIN * tol * objective + jnp.sum(finite_part(products)) + jnp.abs(y) @ row_tol
+    leeway = MARGIN * tol * jnp.maximum(start.scale.objective, scale.objective)
+    leeway += jnp.sum(finite_part(products)) + jnp.abs(y) @ row_tol
     leeway += NOISE * (ulps * value + (slopes + summed) @ x_noise)
     improved = point.objective <= start.ceiling + leeway
     residuals = Residuals(max_norm(residual), max_norm(violations), max_norm(products))

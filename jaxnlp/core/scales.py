@@ -46,7 +46,7 @@ class Scale(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """The start and its scale. `ceiling` is the objective if it is feasible, or else infinity."""
+    """The start and its scale. No answer lies above `ceiling`, which feasible points set."""
 
     x: Array
     scale: Scale
@@ -67,6 +67,14 @@ class Reference(NamedTuple):
         feasible = jnp.all(violations(problem, start) <= row_rounding(start, scale))
         ceiling = jnp.where(feasible & jnp.isfinite(start.objective), start.objective, jnp.inf)
         return cls(start.x, scale, ceiling)
+
+    def lowered(
+        self, problem: FlatProblem, point: Linearization, feasible: Array
+    ) -> tuple["Reference", Array]:
+        """With the ceiling that an iterate sets, and whether it does. Noise in f must set none."""
+        ceiling = point.objective + problem.tol**0.5 * self.scale.objective
+        lowest = feasible & (ceiling < self.ceiling)
+        return self._replace(ceiling=jnp.where(lowest, ceiling, self.ceiling)), lowest
 
 
 def scale_at(

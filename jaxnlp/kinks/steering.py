@@ -41,7 +41,7 @@ class Smooth:
     """What a pass does if there are no kinks."""
 
     def __init__(self, barrier: Barrier, state: State) -> None:
-        self.barrier, self.state = barrier, state
+        self.barrier, self.state, self.rounded = barrier, state, jnp.asarray(False)
 
     def pulled(self, trial: Trial) -> Trial:
         """The trial with the slopes of the functions that the line search compares."""
@@ -210,8 +210,11 @@ class Steering(Smooth):
         )
 
         values = self.rounding.constraints + jnp.pad(relaxation, (self.problem.num_eq, 0))
-        point, start = after.point._replace(duals=0 * after.point.duals), after.start
-        cold = start.first(start.x).centred(barrier, point, values, after.scaling, ~first)[0]
+        start = after.start.first(after.start.x)
+        cold = after.point._replace(
+            slack=barrier.is_ineq * start.slacks(barrier, values, after.scaling, ~first),
+            duals=barrier.present * start.least_duals(barrier, after.scaling, trial.mu),
+        )
         mu = jnp.where(after.restoration.active, after.barrier.mu, bluntness * unit)
         kept = {"relaxation": after.barrier.relaxation, "fallen": jnp.asarray(True)}
         following = _again(after)._replace(

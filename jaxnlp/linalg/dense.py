@@ -55,6 +55,11 @@ def max_norm(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
 
 
+def over(values: Array | float, divisor: Array) -> Array:
+    """The quotient, by a reciprocal that all divisions by it share: each costs five products."""
+    return values * (1 / divisor)
+
+
 def finite_part(values: Array) -> Array:
     """The values, with zero for any that is not finite."""
     return jnp.where(jnp.isfinite(values), values, 0)

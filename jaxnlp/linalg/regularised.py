@@ -50,7 +50,10 @@ class RegularisedSystem(NamedTuple):
         """Whether it is that of a strict minimum."""
         return self.factored.correct_inertia
 
-    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """(dx, dy) after one proximal step, which squares the error of the regularisation."""
-        _, dy = self.factored.solve(a, b)
+    def solve(self, a: Array, b: Array, dy: Array | float | None = None) -> tuple[Array, Array]:
+        """(dx, dy) after a proximal step from `dy`, or else from the regularised solution.
+
+        That squares the error of the regularisation.
+        """
+        dy = self.factored.solve(a, b)[1] if dy is None else dy
         return self.factored.solve(a, b + self.regularisation * dy)

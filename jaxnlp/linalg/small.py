@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnlp._jax.backends import backend
+from jaxnlp.linalg.dense import over
 
 
 class SmallFactor(NamedTuple):
@@ -24,7 +25,7 @@ class SmallFactor(NamedTuple):
         return jnp.all(self.pivots > 0)
 
     def solve(self, rhs: Array) -> Array:
-        return ((self.inverse @ rhs) / self.pivots) @ self.inverse
+        return over(self.inverse @ rhs, self.pivots) @ self.inverse
 
 
 def small_ldl(matrix: Array) -> SmallFactor:

@@ -25,11 +25,20 @@ def test_every_disguise_is_solved_and_a_warm_start_is_quicker(family, dtype):
         results, {"right"}
     )
     cold = np.mean(results["plain"].iterations)
-    # A quadratic programme with slack bounds looks as far from solved after a small change.
-    quicker = ("own answer",) if family == "braking" else ("own answer", "neighbour")
     for name, found in results.items():
-        if name.startswith(quicker):
+        if name.startswith(("own answer", "neighbour")):
             assert np.mean(found.iterations) < cold, name
+
+
+def test_a_barrier_does_not_carry_a_fit_out_to_a_plateau():
+    family, random = FAMILIES["enzyme_kinetics"](), np.random.default_rng(0)
+    members = [family.draw(random) for _ in range(53)]
+    problem = Problem(family.objective, lower=0)
+    for k in (12, 49, 52):
+        start, truth = family.solutions(members[k - 1 : k + 1])
+        found = solve(problem, np.float32(start), np.float32(members[k]))
+        assert found.success
+        assert_allclose(found.x, truth, rtol=1e-2)
 
 
 def test_what_an_earlier_release_solved_is_listed():

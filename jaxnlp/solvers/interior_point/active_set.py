@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnlp.core import scales
 from jaxnlp.core.flat import FlatProblem
-from jaxnlp.linalg.dense import finite_part
+from jaxnlp.linalg.dense import finite_part, over
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point, Trial
 from jaxnlp.solvers.interior_point.direction import Direction
 from jaxnlp.solvers.interior_point.inertia_correction import LEAST_DELTA_W
@@ -30,27 +30,22 @@ def active_set(
     the solution is the same without the others. Once `stepping`, the set follows the signs of the
     duals that were `reached`, as in the primal-dual active-set method.
     """
-    gaps, duals, jacobian, scaling = (
-        trial.gaps,
-        trial.point.duals,
-        trial.linear.jacobian,
-        trial.scaling,
-    )
-    own = jnp.abs(trial.hessian.diagonal())
-    own = jnp.where(own > 0, own, LEAST_DELTA_W * scaling.objective / scaling.lengths**2)
+    gaps, duals, jacobian = trial.gaps, trial.point.duals, trial.linear.jacobian
+    own, (unit, _, lengths, _) = jnp.abs(trial.hessian.diagonal()), trial.scaling
+    own = jnp.where(own > 0, own, LEAST_DELTA_W * over(over(unit, lengths), lengths))
     across = jacobian.with_entries(finite_part(jacobian.entries) ** 2).dot(barrier.free / own)
-    curvature = finite_part(1 / barrier.each(across, 1 / own))
+    curvature = barrier.each(finite_part(1 / across), own)
     strong = (duals >= STRONG * curvature * gaps) & (curvature > 0)
 
     # A constraint that the step ran into takes up the slope or the violation that is left.
     pressed = barrier.gap_steps(trial.dual_residual, -trial.linear.constraints) > 0
-    noise = scales.rounding(gaps.dtype) * (jnp.abs(trial.point.x) + scaling.lengths)
+    noise = scales.rounding(gaps.dtype) * (jnp.abs(trial.point.x) + lengths)
     touching = gaps <= barrier.each(trial.row_noise, noise)
     # The trial's duals are cut off at zero, which leaves a slope that must not bring one back.
     held = (duals > 0) | (touching & pressed & (reached >= 0))
 
     active = barrier.present & jnp.where(stepping, held, strong)
-    sigma = jnp.where(stepping, last.duals / barrier.gaps(last), duals / gaps)
+    sigma = jnp.where(stepping, last.duals / barrier.gaps(last), over(duals, gaps))
     # One that has changed sides must not keep the Σ of the side that it left.
     changed = stepping & (curvature > 0) & (active != (sigma > curvature))
     return active, jnp.where(changed, curvature, sigma)

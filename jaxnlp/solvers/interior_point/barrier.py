@@ -16,7 +16,7 @@ from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
 from jaxnlp.core.scales import Curvature, Reference, Scale
 from jaxnlp.core.solution import Multipliers
-from jaxnlp.linalg.dense import Matrix, joined, max_norm
+from jaxnlp.linalg.dense import Matrix, joined, max_norm, over
 from jaxnlp.solvers.interior_point.scaling import Scaling
 
 DAMPING = 1e-4  # κ_d of their section 3.7: keeps a lone barrier from driving x to infinity
@@ -66,11 +66,11 @@ class Trial(NamedTuple):
     @property
     def theta(self) -> Array:
         """The scaled violation θ."""
-        return jnp.sqrt(jnp.sum((self.residual / self.scaling.rows) ** 2))
+        return jnp.sqrt(jnp.sum(over(self.residual, self.scaling.rows) ** 2))
 
     @property
     def theta_noise(self) -> Array:
-        return jnp.sum(self.row_noise / self.scaling.rows)
+        return jnp.sum(over(self.row_noise, self.scaling.rows))
 
     @property
     def largest_multiplier(self) -> Array:
@@ -111,6 +111,14 @@ class Barrier:
     def each(self, rows: Array, variables: Array) -> Array:
         """One number for each entry, from one for each row and one for each variable."""
         return joined(rows, *(variables for _ in self.signs))
+
+    def products(self, trial: Trial) -> Array:
+        """Each gap times its dual; zero where there is no barrier."""
+        return jnp.where(self.present, trial.gaps * trial.point.duals, 0)
+
+    def unit_duals(self, scaling: Scaling) -> Array:
+        """The duals that are 1 in the scaled problem."""
+        return self.each(*(over(scaling.objective, s) for s in (scaling.rows, scaling.lengths)))
 
     def damping(self, trial: Trial) -> Array:
         """The weight of each gap, over μ, in the linear term that stops a lone bound repelling x.
@@ -177,9 +185,3 @@ class Barrier:
             limit = jnp.where(self._finite[s], x + tau * (self._bounds[s] - x), -s * jnp.inf)
             target = jnp.maximum(target, limit) if s > 0 else jnp.minimum(target, limit)
         return target
-
-    def fastest_decrease(self, values: Array, steps: Array) -> Array:
-        """The largest share of a gap, or of its dual, that a step uses up; their (15)."""
-        return jnp.max(
-            jnp.where(self.present, -steps / jnp.maximum(values, self.tiny), 0), initial=0
-        )

@@ -1,4 +1,8 @@
-"""The barrier parameter μ: step A-3 of Wächter and Biegler (2006), and when to raise it."""
+"""The barrier parameter μ: step A-3 of Wächter and Biegler (2006), and when to raise it.
+
+Where the model is good, as in a quadratic programme or near any solution, each step chooses its own
+μ for as long as that pays: the free mode of Nocedal, Wächter and Waltz (2009).
+"""
 
 from typing import NamedTuple
 
@@ -18,6 +22,8 @@ STRAINED = 1e4  # the scaled multiplier beyond which rows that nearly hold are r
 RELAXATION = 1e-2  # times μ, shared out, since along a chain of rows the residuals add up
 MOST_CUT_STEPS = 3  # fewer happen by chance as the active set is found
 BLOCKED = 1e-2  # an α so small shows a barrier that is too thin by about that factor
+FREE_MU = 3e-2  # the scaled μ below which a nonlinear problem's model is taken to be good
+FREE_PATIENCE = 5  # free steps in which the error must fall by a tenth
 MANY_GAPS = 100  # with fewer, quasi-Newton steps soon open again those that closed too early
 CENTRED = 0.05  # the share of the duality gap that such a step may promise, for μ to be halved
 
@@ -77,6 +83,8 @@ class BarrierUpdate(NamedTuple):
         error: the least E_μ so far at this μ.
         cut_steps: in a row, that a boundary cut short far from the central path.
         fallen: μ has been lowered, so that the start's was no mistake.
+        free: the current step chose this μ.
+        trusted: no such step has failed.
     """
 
     mu: Array
@@ -85,11 +93,21 @@ class BarrierUpdate(NamedTuple):
     iterations: Array
     cut_steps: Array
     fallen: Array
+    free: Array
+    trusted: Array
 
     @classmethod
     def first(cls, zero: Array) -> "BarrierUpdate":
-        none = jnp.zeros((), jnp.int32)
-        return cls(zero + 1, zero, zero + jnp.inf, none, none, jnp.asarray(False))
+        none, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
+        return cls(zero + 1, zero, zero + jnp.inf, none, none, no, no, ~no)
+
+    def may_be_free(self, barrier: Barrier, trial: Trial, quadratic: Array) -> Array | None:
+        """Whether the next step may choose its μ; None if no step of this problem ever could."""
+        problem = barrier.problem
+        if barrier.present.size == problem.num_eq or problem.algebra.hessian.quasi_newton:
+            return None
+        good = quadratic | (self.mu < FREE_MU * trial.scaling.objective)
+        return None if barrier.projects else self.trusted & good & jnp.any(barrier.present)
 
     def least(self, barrier: Barrier, trial: Trial, passing: Array) -> Array:
         """A μ at which the success check should pass with room to spare, as it is `passing`."""
@@ -115,6 +133,8 @@ class BarrierUpdate(NamedTuple):
         cut = jnp.where(step.moved, (step.allowed < 0.5) * (self.cut_steps + far), self.cut_steps)
         thicker = jnp.maximum(gain, blocked * jnp.minimum(trial.mu / BLOCKED, SOLVED * unit))
         mu = jnp.where(step.moved & (cut >= MOST_CUT_STEPS), jnp.maximum(thicker, trial.mu), mu)
+        free, mean = self.free & step.moved, jnp.sum(barrier.products(trial)) / barrier.count
+        mu = jnp.where(free, jnp.maximum(mean, least), mu)
 
         # Constraints that leave the barrier no interior drive the multipliers to infinity. A
         # residual that falls only as fast as μ keeps them bounded (Haeser, Hinder and Ye, 2021).
@@ -122,16 +142,21 @@ class BarrierUpdate(NamedTuple):
         needed = (self.relaxation > 0) | strained
         share = jnp.where(jnp.any(barrier.present), jnp.minimum(mu / unit, 1), least / unit)
 
-        new, error = mu != trial.mu, errors.total(mu)
+        error = errors.total(mu * ~free)
+        falls = error < 0.9 * self.error
+        new = jnp.where(free, falls, mu != trial.mu)
+        iterations = jnp.where(new, 0, self.iterations + step.moved)
         following = BarrierUpdate(
             mu,
             jnp.where(needed & ~restoring, RELAXATION * share / max(barrier.rows, 1), 0),
             jnp.where(new | ~step.moved, error, jnp.minimum(self.error, error)),
-            jnp.where(new, 0, self.iterations + step.moved),
-            jnp.where(new, 0, cut),
-            self.fallen | (mu < trial.mu),
+            iterations,
+            jnp.where(new | free, 0, cut),
+            self.fallen | (~free & (mu < trial.mu)),
+            self.free,
+            self.trusted & ~(free & (iterations >= FREE_PATIENCE)),
         )
-        return following, (jnp.abs(mu - trial.mu) > trial.mu / 2) | (error < 0.9 * self.error)
+        return following, (jnp.abs(mu - trial.mu) > trial.mu / 2) | falls
 
     def _lowered(
         self,
@@ -148,7 +173,7 @@ class BarrierUpdate(NamedTuple):
         balanced = step.moved & (errors.dual <= 1)
         slow = (self.iterations >= MOST_ITERATIONS) & (self.cut_steps == 0) & feasible & ~restoring
         forced = step.tiny | (balanced & slow)
-        for _ in range(3):
+        for _ in range(2):
             lower = jnp.maximum(least, mu * jnp.minimum(MU_DECREASE, jnp.sqrt(mu / unit)))
             solved = forced | (balanced & (errors.total(mu) <= SOLVED * mu / unit))
             mu, forced = jnp.where(solved, jnp.minimum(lower, mu), mu), False

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core import scales
-from jaxnlp.linalg.dense import joined, max_norm
+from jaxnlp.core.trees import select
+from jaxnlp.linalg.dense import joined, max_norm, over
 from jaxnlp.linalg.regularised import RegularisedSystem
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point, Trial
 from jaxnlp.solvers.interior_point.inertia_correction import LEAST_DELTA_W, InertiaCorrection
@@ -36,6 +37,7 @@ class Kind(NamedTuple):
         escape: the response to an arbitrary force. Just above the δw that cures the inertia, it
             is dominated by a direction of negative curvature along which the active rows hold.
         final: the Newton step with μ = 0 and the constraints of `active` held as equalities.
+        least_mu: if positive, Mehrotra's step, with a μ of its own choice but no less.
     """
 
     correction: Array
@@ -44,6 +46,7 @@ class Kind(NamedTuple):
     final: Array
     active: Array
     sigma: Array
+    least_mu: Array | None = None
 
 
 class Direction(NamedTuple):
@@ -57,6 +60,7 @@ class Direction(NamedTuple):
         curvature: the damping that would halve it.
         primal_rate: the largest share of a gap that it uses up.
         dual_rate: the same for the duals.
+        mu: the barrier parameter that it aims at.
     """
 
     step: Point
@@ -68,6 +72,7 @@ class Direction(NamedTuple):
     curvature: Array
     primal_rate: Array
     dual_rate: Array
+    mu: Array
 
 
 def search_direction(
@@ -80,19 +85,19 @@ def search_direction(
     jacobian = jacobian.masked(None, free) if len(barrier.signs) == 2 else jacobian
     sigma, target = _complementarity(barrier, trial, kind)
 
-    metric, diagonal = unit / lengths**2, hessian.diagonal()
-    sums = trial.curvature.sizes.dot(lengths) / lengths
-    mean = jnp.expm1(jnp.sum(jnp.log1p(sums / metric)) / jnp.maximum(jnp.sum(free), 1))
-    weights = metric * (1 + MEAN_CURVATURE * mean)
-    dominant = jnp.max((sums - jnp.abs(diagonal) - diagonal) / weights, initial=0)
+    metric, diagonal = over(over(unit, lengths), lengths), hessian.diagonal()
+    sums, scaled = over(trial.curvature.sizes.dot(lengths), lengths), over(lengths**2, unit)
+    mean = jnp.exp(jnp.sum(jnp.log(1 + sums * scaled)) / jnp.maximum(jnp.sum(free), 1)) - 1
+    weight = 1 + MEAN_CURVATURE * mean
+    dominant = jnp.max((sums - jnp.abs(diagonal) - diagonal) * scaled, initial=0) / weight
     # Where the violation is not convex, Gauss and Newton's step does far better than a shifted one.
     shifted = shifts.delta_w > 1.01 * LEAST_DELTA_W
     gauss_newton = restoration.active & shifted & ~kind.escape
-    primal = jnp.where(gauss_newton, LEAST_DELTA_W * metric, shifts.delta_w * weights)
     trust = _fit_damping(barrier, trial, kind.final | restoration.active)
-    primal += jnp.maximum(shifts.damping, trust) * metric
+    shift = jnp.where(gauss_newton, LEAST_DELTA_W, shifts.delta_w * weight)
+    shift += jnp.maximum(shifts.damping, trust)
     projecting = kind.correction | kind.fit
-    primal = jnp.where(projecting, metric + kind.correction * jnp.abs(diagonal), primal)
+    primal = jnp.where(projecting, 1, shift) * metric + kind.correction * jnp.abs(diagonal)
     inverse_sigma = jnp.where(barrier.is_ineq, 1 / sigma[:m], 0)
     compliance = restoration.compliance(trial.scaling)
     system = RegularisedSystem.factor(
@@ -103,23 +108,33 @@ def search_direction(
         inverse_sigma + compliance,
         shifts.delta_c,
         metric,
-        rows**2 / unit,
+        over(rows**2, unit),
     )
 
     damping = jnp.where(kind.final | kind.fit, 0, mu) * barrier.damping(trial)
-    force = barrier.force(target - damping - point.duals) - trial.dual_residual
-    # On a line of symmetry, nothing else would ever lead down the negative curvature.
-    probe = scales.probe_vector(point.x.size, point.x.dtype) / lengths
-    force += (shifted & ~kind.final) * ASYMMETRY * max_norm(force * lengths) * probe
-    force = jnp.where(kind.correction | ~free, 0, jnp.where(kind.escape, unit * probe, force))
-    centring = inverse_sigma * (target[:m] - point.y)
-    centring = jnp.where(kind.correction | kind.escape, 0, centring)
+    probe = over(jnp.asarray(scales.probe_vector(point.x.size, point.x.dtype)), lengths)
     ignored = kind.fit | (kind.escape & ~kind.correction)
-    shortfall = centring - jnp.where(ignored, 0, trial.residual + compliance * point.y)
-    dx, dy = system.solve(force, shortfall)
+    residual = jnp.where(ignored, 0, trial.residual + compliance * point.y)
 
-    d_slack = centring - inverse_sigma * dy
-    d_gaps = barrier.gap_steps(dx, d_slack)
+    def towards(target: Array, damping: Array, dy: Array | float | None) -> tuple[Array, ...]:
+        force = barrier.force(target - damping - point.duals) - trial.dual_residual
+        # On a line of symmetry, nothing else would ever lead down the negative curvature.
+        force += (shifted & ~kind.final) * ASYMMETRY * max_norm(force * lengths) * probe
+        force = jnp.where(kind.correction | ~free, 0, jnp.where(kind.escape, unit * probe, force))
+        centring = inverse_sigma * (target[:m] - point.y)
+        centring = jnp.where(kind.correction | kind.escape, 0, centring)
+        dx, dy = system.solve(force, centring - residual, dy)
+        d_slack = centring - inverse_sigma * dy
+        return dx, dy, d_slack, barrier.gap_steps(dx, d_slack)
+
+    dy = None
+    if kind.least_mu is not None:  # The predictor stands in for the first of the two solves.
+        monotone = kind.least_mu == 0
+        _, dy, _, d_gaps = towards(monotone * target, monotone * damping, 0.0)
+        chosen, products = _corrector(barrier, trial, over(d_gaps, gaps), kind.least_mu)
+        target = jnp.where(monotone | ~barrier.present, target, over(products, gaps))
+        damping, mu = select(monotone, (damping, mu), (damping * (chosen / mu), chosen))
+    dx, dy, d_slack, d_gaps = towards(target, damping, dy)
     d_duals = jnp.where(barrier.present, target - sigma * d_gaps - point.duals, 0)
     if barrier.problem.algebra.hessian.quasi_newton or barrier.projects:
         # Each is limited by itself, lest the worst guess hold back all the duals.
@@ -130,22 +145,25 @@ def search_direction(
 
     change = jacobian.dot(dx) - d_slack
     # A gap that opens a millionfold gains only the logarithm of what its slope promises.
-    barrier_slope = damping * d_gaps - mu * jnp.minimum(d_gaps / gaps, WIDEST_OPENING)
+    barrier_slope = damping * d_gaps - mu * jnp.minimum(over(d_gaps, gaps), WIDEST_OPENING)
     slope = trial.gradient @ dx + jnp.sum(barrier_slope)
     slope -= jnp.where(restoration.active, point.y @ change, 0)
-    size, left = max_norm(dx / lengths), trial._replace(residual=trial.residual + change).theta
+    size = max_norm(over(dx, lengths))
+    left = trial._replace(residual=trial.residual + change).theta
     # A step of many lengths meets the constraints only to its own rounding.
     left -= trial.theta_noise * jnp.maximum(size, 1)
     return Direction(
         Point(dx, d_slack, d_duals),
-        system.correct_inertia & jnp.isfinite(slope + left),
+        # A start that lies on a bound has multipliers, though its barrier has no slope.
+        system.correct_inertia & jnp.isfinite(jnp.where(kind.fit, 0, slope) + left),
         slope,
         left / jnp.maximum(trial.theta, barrier.problem.tol),
         dominant,
         size,
-        jnp.abs(slope) / (unit * (jnp.sum((dx / lengths) ** 2) + barrier.eps**0.5)),
-        barrier.fastest_decrease(gaps, d_gaps),
-        barrier.fastest_decrease(point.duals, d_duals),
+        jnp.abs(slope) / (unit * (jnp.sum(over(dx, lengths) ** 2) + barrier.eps**0.5)),
+        -jnp.min(over(d_gaps, gaps), initial=0),
+        -jnp.min(jnp.where(barrier.present, d_duals / (point.duals + barrier.tiny), 0), initial=0),
+        mu,
     )
 
 
@@ -157,9 +175,23 @@ def _fit_damping(barrier: Barrier, trial: Trial, exempt: Array) -> Array | int:
     algebra, scaling = barrier.problem.algebra, trial.scaling
     if barrier.problem.squares is None or not algebra.dense or algebra.hessian.quasi_newton:
         return 0
-    centred = jnp.where(barrier.present, trial.mu / trial.gaps - trial.point.duals, 0)
+    centred = jnp.where(barrier.present, over(trial.mu, trial.gaps) - trial.point.duals, 0)
     slope = max_norm((barrier.force(centred) - trial.dual_residual) * scaling.lengths)
     return jnp.where(exempt, 0, slope / (FIT_REACH * scaling.objective))
+
+
+def _corrector(barrier: Barrier, trial: Trial, opening: Array, least: Array) -> tuple[Array, Array]:
+    """Mehrotra's (1992) μ, and the products of gaps and duals to aim at.
+
+    The step with μ = 0 adds the share `opening` to each gap, and so takes `fading` off its dual.
+    """
+    products, fading = barrier.products(trial), 1 + opening
+    primal, dual = (1 / jnp.max(rates, initial=1) for rates in (-opening, fading))
+    now = jnp.sum(products) / barrier.count
+    predicted = jnp.sum(products * (1 + primal * opening) * (1 - dual * fading)) / barrier.count
+    mu = jnp.fmax(now * jnp.minimum(predicted / now, 1) ** 3, least)
+    # Only the part of the step that could be taken tells of its second-order term.
+    return mu, mu + primal * dual * products * opening * fading
 
 
 def _complementarity(barrier: Barrier, trial: Trial, kind: Kind) -> tuple[Array, Array]:
@@ -168,10 +200,10 @@ def _complementarity(barrier: Barrier, trial: Trial, kind: Kind) -> tuple[Array,
     # How nearly a constraint that is held is imposed: any sharper, and rounding spoils the step.
     sharp = barrier.eps**0.3
     sigma = kind.sigma * jnp.where(kind.final, jnp.where(kind.active, 1 / sharp, sharp), 1)
-    target = jnp.where(kind.final, kind.active * (duals - sigma * gaps), trial.mu / gaps)
+    target = jnp.where(kind.final, kind.active * (duals - sigma * gaps), over(trial.mu, gaps))
     # Active constraints that depend on each other keep the duals given, or else positive ones.
     sizes = barrier.each(scaling.rows, scaling.lengths)
-    guess = jnp.where(jnp.any(duals != 0), duals, 3 * scaling.objective / sizes)
+    guess = jnp.where(jnp.any(duals != 0), duals, 3 * barrier.unit_duals(scaling))
     weights = 1 / (gaps**2 + (sharp * sizes) ** 2)
     sigma = jnp.where(kind.fit, scaling.objective * weights, sigma)
     target = jnp.where(kind.fit, guess * (sharp * sizes) ** 2 * weights, target)

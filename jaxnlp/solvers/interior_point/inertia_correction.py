@@ -10,7 +10,7 @@ MOST_DELTA_W = 1e15  # their δw_max, for a scaled problem
 FIRST_GUESS = 0.1  # times the δw that makes the Hessian diagonally dominant, which is too much
 GROWTH = 8.0  # their κw+
 DECAY = 3.0  # their 1 / κw-
-MARQUARDT = 10.0  # his (1963) factor, by which the damping and δw fade from one step to the next
+MARQUARDT = 10.0  # his (1963) factor, by which the damping fades from one step to the next
 DELTA_C = (0.85, 0.5)  # its range, as powers of eps: from a factor that is mostly noise, to √eps
 TIGHTENING = 30.0  # three cuts take δc through most of that
 
@@ -64,18 +64,19 @@ class InertiaCorrection(NamedTuple):
         self, correct_inertia: Array, dominant: Array, curvature: Array
     ) -> "InertiaCorrection":
         """With the δw to try next. `dominant` is one that makes the Hessian diagonally dominant."""
-        used, guess = self.delta_w, FIRST_GUESS * dominant
-        first = jnp.where(
-            self.last_delta_w > 0, self.last_delta_w / DECAY, jnp.maximum(guess, LEAST_DELTA_W)
-        )
+        used, last, guess = self.delta_w, self.last_delta_w, FIRST_GUESS * dominant
+        first = jnp.where(last > 0, last / DECAY, jnp.maximum(guess, LEAST_DELTA_W))
         first = jnp.minimum(first, jnp.maximum(2 * dominant, LEAST_DELTA_W))
-        leap = jnp.where(used > self.last_delta_w, jnp.sqrt(used * guess), 0)
         # Dominance is not always enough, since the condensed matrix is rounded.
-        raised = jnp.where(used > 0, jnp.maximum(GROWTH * used, leap), first)
+        leap = jnp.maximum(GROWTH * used, jnp.sqrt(used * guess))
+        raised = jnp.where(used < 0.99 * last, jnp.minimum(GROWTH * used, last), leap)
+        raised = jnp.where(used > 0, raised, first)
+        # One that had to be raised is near what the next step needs. Then it fades ever faster.
+        fading = 2 * jnp.fmin(jnp.fmax(last / used, 1), GROWTH**2)
         worked, curvature = correct_inertia & (used > 0), jnp.clip(curvature, self.damping, 1e20)
         return self._replace(
-            delta_w=jnp.where(correct_inertia, used / MARQUARDT, raised),
-            last_delta_w=jnp.where(worked, jnp.maximum(used, 1e-30), self.last_delta_w),
+            delta_w=jnp.where(correct_inertia, used / fading, raised),
+            last_delta_w=jnp.where(worked, jnp.maximum(used, 1e-30), last),
             curvature=jnp.where(correct_inertia, curvature, self.curvature),
         )
 

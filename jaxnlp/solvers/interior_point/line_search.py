@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxnlp.core import kkt, scales
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import finite_part, max_norm
+from jaxnlp.linalg.dense import finite_part, max_norm, over
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point, Trial
 from jaxnlp.solvers.interior_point.direction import Direction
 from jaxnlp.solvers.interior_point.filter import Filter
@@ -168,7 +168,7 @@ class LineSearch(NamedTuple):
         harmful = (self.corrections > 0) & ~(trial.theta < self.theta_uncorrected)
         more = (alpha * back.step.x, alpha * back.step.slack + trial.point.slack - slack)
         correction = tuple(
-            jnp.where(correct, old + new / self.alpha**2, jnp.where(harmful, 0, old))
+            jnp.where(correct, old + over(new, self.alpha**2), jnp.where(harmful, 0, old))
             for old, new in zip(self.correction, more, strict=True)
         )
         halvings = jnp.where(correct, 0, 1 + (self.backtracks > 2)).astype(jnp.int32)
@@ -195,7 +195,7 @@ class LineSearch(NamedTuple):
 
     def size(self, lengths: Array) -> Array:
         """The step's largest entry, in lengths."""
-        return max_norm(self.step.x / lengths)
+        return max_norm(over(self.step.x, lengths))
 
     def is_exhausted(self, lengths: Array) -> Array:
         """Whether it has shrunk to nothing, both as a share of the step and in itself."""

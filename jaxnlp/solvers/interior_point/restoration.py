@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlp.linalg.dense import joined
+from jaxnlp.linalg.dense import joined, over
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point
 from jaxnlp.solvers.interior_point.scaling import Scaling
 
@@ -32,7 +32,7 @@ class Restoration(NamedTuple):
 
     def compliance(self, scaling: Scaling) -> Array:
         """The inverse of the weight of each squared residual, and zero outside it."""
-        return self.theta * scaling.rows**2 / scaling.objective
+        return over(self.theta * scaling.rows**2, scaling.objective)
 
     def completed(
         self, barrier: Barrier, point: Point, values: Array, scaling: Scaling, mu: Array
@@ -40,8 +40,11 @@ class Restoration(NamedTuple):
         """With the slacks and multipliers that minimise its merit, for rows of these values."""
         compliance = self.compliance(scaling)
         root = jnp.sqrt(values**2 + 4 * mu * compliance)
-        best = jnp.where(values > 0, (values + root) / 2, 2 * mu * compliance / (root - values))
-        y = jnp.where(barrier.is_ineq, mu / best, -values / compliance)
+        # The slack times y is μ, and they are written so that nothing cancels.
+        large = (jnp.abs(values) + root) / 2
+        small = mu * compliance / large
+        best, pull = jnp.where(values > 0, large, small), jnp.where(values > 0, small, large)
+        y = jnp.where(barrier.is_ineq, pull, -values) / compliance
         duals = joined(jnp.where(self.active, y, point.y), point.duals[barrier.rows :])
         return Point(point.x, jnp.where(self.active & barrier.is_ineq, best, point.slack), duals)
 

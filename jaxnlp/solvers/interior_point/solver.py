@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, get_args
 
+import numpy as np
 from jax import Array
 
 from jaxnlp.core.algebra import Algebra
@@ -13,6 +14,7 @@ from jaxnlp.core.solver import Iterate, Solver, Traits
 from jaxnlp.kinks.planning import with_kinks
 from jaxnlp.solvers.interior_point.barrier import Barrier
 from jaxnlp.solvers.interior_point.choice import Hessian, choose
+from jaxnlp.solvers.interior_point.quadratic import if_quadratic
 from jaxnlp.solvers.interior_point.state import State
 from jaxnlp.solvers.interior_point.step import step
 from jaxnlp.solvers.interior_point.trial import request, trial_point
@@ -52,7 +54,8 @@ class InteriorPoint(Solver):
         return Traits(passes_per_iteration=20, lazy_start=True)
 
     def algebra(self, problem: FlatProblem) -> Algebra:
-        return with_kinks(problem, choose(problem, self.sparse, self.hessian), self.sparse)
+        algebra = if_quadratic(problem, choose(problem, self.sparse, self.hessian))
+        return with_kinks(problem, algebra, self.sparse)
 
     def init(self, problem: FlatProblem, x0: Array, multipliers: Multipliers | None) -> State:
         return State.first(self._as_asked(problem), x0, multipliers)
@@ -68,11 +71,13 @@ class InteriorPoint(Solver):
     def _evaluate(self, problem: FlatProblem, request: Request) -> Any:
         """The only part of a pass that calls the problem's functions."""
         problem = self._as_asked(problem)
-        return problem.algebra.hessian.evaluate(problem, request)
+        return problem.algebra.hessian.evaluate(problem, request), np.bool_(
+            problem.algebra.quadratic
+        )
 
     def _advance(self, problem: FlatProblem, state: State, values: Any) -> State:
         """The state after a pass, given the values that it requested."""
-        return step(self._as_asked(problem), state, values)
+        return step(self._as_asked(problem), state, *values)
 
     def _as_asked(self, problem: FlatProblem) -> FlatProblem:
         """As another solver's `inner`, it is given a problem with the default algebra."""

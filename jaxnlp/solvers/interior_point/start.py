@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core import scales
-from jaxnlp.linalg.dense import finite_part, max_norm
-from jaxnlp.solvers.interior_point.barrier import Barrier, Point, Trial
+from jaxnlp.linalg.dense import finite_part, max_norm, over
+from jaxnlp.solvers.interior_point.barrier import Barrier, Trial
 from jaxnlp.solvers.interior_point.direction import Direction
 from jaxnlp.solvers.interior_point.scaling import OBJECTIVE_SLOPE, ROW_SLOPE, Scaling
 
@@ -23,7 +23,7 @@ NUDGE = 1e-3  # the step off a start whose slope is no guide, as a share of the 
 
 
 class Start(NamedTuple):
-    """The user's point.
+    """The user's point, or a feasible iterate that is clearly lower.
 
     Attributes:
         distance: from 0 at a solution, to 1 for a cold start.
@@ -45,11 +45,10 @@ class Start(NamedTuple):
     def fitted(self, barrier: Barrier, trial: Trial, fit: Direction) -> tuple["Start", Array]:
         """With the distance that the fit of the multipliers shows; and the duals to start with."""
         scaling, duals = trial.scaling, trial.point.duals + fit.step.duals
-        sizes = barrier.each(scaling.rows, scaling.lengths)
-        scaled = duals * sizes / scaling.objective
+        scaled = over(duals * barrier.each(scaling.rows, scaling.lengths), scaling.objective)
         plausible = fit.correct_inertia & (max_norm(scaled) <= PLAUSIBLE * (barrier.rows + 1))
         wrong_sign = jnp.max(jnp.where(barrier.present, -scaled, 0), initial=0)
-        missed = max_norm(scales.violations(barrier.problem, trial.linear) / scaling.rows)
+        missed = max_norm(over(scales.violations(barrier.problem, trial.linear), scaling.rows))
         # A sum, since a fit can spread the force over many constraints that are all slack.
         gap = jnp.sum(jnp.where(barrier.present, jnp.abs(duals) * trial.gaps, 0))
         error = jnp.maximum(jnp.maximum(fit.size, wrong_sign) / OBJECTIVE_SLOPE, missed / ROW_SLOPE)
@@ -62,26 +61,20 @@ class Start(NamedTuple):
         """To begin once more, with too thin a barrier to lift the iterates out of its valley."""
         return Start(self.x, jnp.full_like(self.distance, PUSH), jnp.asarray(True))
 
-    def centred(
-        self, barrier: Barrier, point: Point, values: Array, scaling: Scaling, measuring: Array
-    ) -> tuple[Point, Array]:
-        """The point with its first slacks and duals, for rows with these values; and the first μ.
+    def mu(self, tol: float | Array) -> Array:
+        """The first μ, scaled: the square of the distance is about what one Newton step leaves."""
+        return jnp.maximum(FIRST_MU * self.distance**2, tol / 10)
 
-        That goes with the square of the distance, which is about what one Newton step leaves. A
-        cold start has duals as large as the gradient.
-        """
-        mu = jnp.maximum(FIRST_MU * self.distance**2, barrier.problem.tol / 10)
-        push = jnp.where(measuring, 0, SLACK_PUSH * self.push)
-        least = scaling.rows * jnp.maximum(push, barrier.eps)
-        point = point._replace(slack=jnp.where(barrier.is_ineq, jnp.maximum(values, least), 0))
-        ones = scaling.objective / barrier.each(scaling.rows, scaling.lengths)
-        central = mu * scaling.objective / barrier.gaps(point)
-        least = jnp.minimum(central, ones * jnp.maximum(self.distance, jnp.sqrt(mu)))
-        least = jnp.where(self.distance < 1, least, OBJECTIVE_SLOPE * ones)
-        duals = jnp.where(
-            barrier.present & ~measuring, jnp.maximum(point.duals, least), point.duals
-        )
-        return point._replace(duals=duals), mu * scaling.objective
+    def slacks(self, barrier: Barrier, values: Array, scaling: Scaling, measuring: Array) -> Array:
+        """The first ones, for rows with these values."""
+        push = jnp.maximum(jnp.where(measuring, 0, SLACK_PUSH * self.push), barrier.eps)
+        return jnp.maximum(values, push * scaling.rows)
+
+    def least_duals(self, barrier: Barrier, scaling: Scaling, central: Array) -> Array:
+        """A warm start's are near the central path, and a cold one's as large as the gradient."""
+        ones, near = barrier.unit_duals(scaling), jnp.sqrt(self.mu(barrier.problem.tol))
+        warm = jnp.minimum(central, ones * jnp.maximum(self.distance, near))
+        return jnp.where(self.distance < 1, warm, OBJECTIVE_SLOPE * ones)
 
 
 def is_blind(barrier: Barrier, trial: Trial, optimal: Array) -> Array:

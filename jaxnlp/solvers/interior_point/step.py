@@ -32,7 +32,7 @@ INCONSISTENT = 0.9  # a step that leaves this share of θ cannot meet the linear
 MOST_SHORT_STEPS = 8  # about as many as IPOPT lets pass before its watchdog starts
 
 
-def step(problem: FlatProblem, state: State, values: Any) -> State:
+def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> State:
     """The state after one pass, given the values at the point that it requested."""
     barrier, search, watchdog = Barrier(problem), state.search, state.watchdog
     phase, restoring = state.phase, state.restoration.active
@@ -44,7 +44,8 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     kinks = steering_of(barrier, state, trial)
     trial, penalty = kinks.pulled(trial), state.restoration.penalty(trial.scaling)
     decision = search.judge(state.point, trial, Merit.of(barrier, trial), penalty)
-    passes = kinks.judged(trial, decision).passes
+    # A quadratic programme's model is exact.
+    passes = kinks.judged(trial, decision).passes | (quadratic & state.barrier.free)
     if watchdog is not None:
         passes = jnp.where(watchdog.strict & ~restoring, descends(search, trial, decision), passes)
     accepted = decision.finite & ((searching & passes) | (phase <= Phase.ESCAPE))
@@ -68,7 +69,6 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
         sizes = penalty_of(trial), trial.scaling.objective, update.error < state.barrier.error / 2
         watched = watchdog.after(trial.linear.objective, trial.theta, *sizes)
         watchdog = select(moved & ~restoring, watched, watchdog)
-    new_problem = update.mu != trial.mu
     scaling = trial.scaling.towards(
         trial.scaling.measured(trial.linear, trial.scale, trial.reference)
     )
@@ -81,7 +81,16 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     ending = final | (stationary & is_kkt & ~at_saddle)
     active = active_set(barrier, trial, state.point, state.point.duals + search.step.duals, final)
     kind = Kind(correct, measuring, at_saddle, ending, *active)
+    if (free := update.may_be_free(barrier, trial, quadratic)) is not None:
+        free &= used.slight & ~(
+            restoring | correct | measuring | at_saddle | ending | kinks.rounded
+        )
+        kind = kind._replace(least_mu=free * least_mu)
     direction = search_direction(barrier, kinks.aimed(trial), state.restoration, used, kind)
+    if free is not None:
+        free &= direction.correct_inertia
+        update = update._replace(mu=jnp.where(free, direction.mu, update.mu), free=free)
+    trial, new_problem = trial._replace(mu=update.mu), update.mu != state.barrier.mu
     # The first Hessian of a restoration has no multipliers, and so none of the rows' curvature.
     unshifted = used.slight & ~(restoring & (phase == Phase.RESET))
     tested = (phase == Phase.REFACTOR) & (used.delta_w >= 0.99 * LEAST_DELTA_W)
@@ -113,8 +122,14 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     onward = jax.tree.map(lambda a, b, c: a + b - c, trial.point, direction.step, state.point)
     retried = select(final, search._replace(step=onward), retried)
     accepted = jnp.where(final, assessment.optimal & ~rough, accepted)
-    after = select(accepted, arrived, state._replace(search=retried))
-    after = after._replace(final_steps=final_steps, push=0 * state.push, reference=trial.reference)
+    trusted = state.barrier.trusted & ~state.barrier.free
+    rejected = state.barrier._replace(free=jnp.asarray(False), trusted=trusted)
+    after = select(accepted, arrived, state._replace(search=retried, barrier=rejected))
+    reference, lowest = trial.reference.lowered(problem, true, moved & assessment.feasible)
+    first = state.start._replace(x=jnp.where(lowest, trial.point.x, state.start.x))
+    after = after._replace(
+        final_steps=final_steps, push=0 * state.push, reference=reference, start=first
+    )
 
     # A-9: restore feasibility, or start afresh in some other way.
     stuck = (~accepted & retried.is_exhausted(scaling.lengths)) | after.inertia.failed
@@ -122,7 +137,7 @@ def step(problem: FlatProblem, state: State, values: Any) -> State:
     after = after._replace(memory=select(stuck & decision.finite, memory, after.memory))
     after = _recover(barrier, after, trial, moved, stuck, accepted & inconsistent, least_mu)
 
-    # A barrier can lift the iterates out of the valley in which a feasible start lies.
+    # A barrier can lift the iterates out of the valley in which a feasible one lay.
     worse = minimum & is_kkt & ~assessment.optimal
     go_back = worse & ~state.start.returned
     finished = (final | minimum) & (worse | ~rough) & ~go_back
@@ -202,7 +217,7 @@ def _recover(
         phase=jnp.where(switch | runaway, Phase.RESET, Phase.REFACTOR),
         # Gaps that have closed would block the first steps.
         push=(enter | runaway) * start.PUSH * jnp.minimum(mu / state.scaling.objective, 1),
-        barrier=state.barrier._replace(mu=mu),
+        barrier=state.barrier._replace(mu=mu, free=jnp.asarray(False)),
         search=search._replace(short_steps=0 * search.short_steps),
         inertia=select(stall, state.inertia.after_failure(), inertia),
         restoration=following,
@@ -223,7 +238,7 @@ def _begin(
 ) -> State:
     """Move the measured start off its bounds, or `go_back` to it; and give the pass its status."""
     measuring, lengths = state.phase == Phase.MEASURE, trial.scaling.lengths
-    kept = select(go_back, state.start.again(), state.start), 0 * trial.point.duals
+    kept = select(go_back, after.start.again(), after.start), 0 * trial.point.duals
     first, duals = select(measuring, state.start.fitted(barrier, trial, fit), kept)
     pushed = measuring & jnp.any(barrier.clear(first.x, first.push * lengths) != first.x)
     # A start whose values are finite but whose slopes are not, as of a norm at zero, is nudged.

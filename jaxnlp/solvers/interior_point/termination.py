@@ -8,7 +8,7 @@ from jax import Array
 from jaxnlp.core import kkt, scales
 from jaxnlp.core.loop import UNBOUNDED_VALUE
 from jaxnlp.core.status import RUNNING, Status
-from jaxnlp.linalg.dense import max_norm
+from jaxnlp.linalg.dense import max_norm, over
 from jaxnlp.solvers.interior_point.barrier import Barrier, Trial
 from jaxnlp.solvers.interior_point.direction import Direction
 
@@ -74,8 +74,8 @@ class Termination(NamedTuple):
 
 def is_least_violation(barrier: Barrier, trial: Trial, first_theta: Array) -> Array:
     """Whether it is a KKT point of a restoration that began at this violation."""
-    products = jnp.where(barrier.present, trial.gaps * trial.point.duals, 0)
-    error = jnp.maximum(max_norm(trial.dual_residual * trial.scaling.lengths), max_norm(products))
+    slope = max_norm(trial.dual_residual * trial.scaling.lengths)
+    error = jnp.max(barrier.products(trial), initial=slope)
     remaining = jnp.minimum(trial.theta / first_theta, 1)
     least = error <= LEAST_VIOLATION * barrier.problem.tol * remaining * trial.scaling.objective
     return least & (first_theta > 0)
@@ -90,7 +90,7 @@ def is_unbounded(barrier: Barrier, trial: Trial, direction: Direction) -> Array:
 
     # What counts here is how much coarser x has become than it was.
     first = jnp.maximum(jnp.abs(trial.reference.x), 1)
-    growth, reach = max_norm(linear.x / first), max_norm(dx / first)
+    growth, reach = max_norm(over(linear.x, first)), max_norm(over(dx, first))
     descends = direction.correct_inertia & (direction.slope < 0)
     to_boundary = reach / jnp.maximum(direction.primal_rate, barrier.tiny)
     # Curvature that is lost in the rounding of the Hessian's entries stops the steps from growing.

@@ -9,7 +9,7 @@ from jaxnlp.core import scales
 from jaxnlp.core.hessians import Request
 from jaxnlp.core.scales import Curvature, Reference
 from jaxnlp.core.trees import select
-from jaxnlp.linalg.dense import finite_part
+from jaxnlp.linalg.dense import finite_part, over
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point, Trial
 from jaxnlp.solvers.interior_point.state import Phase, State
 
@@ -26,9 +26,8 @@ def trial_point(barrier: Barrier, state: State) -> Point:
         x = jnp.where((state.phase == Phase.TRIAL) | (state.phase == Phase.ESCAPE), projected, x)
     x = barrier.clear(x, state.push * scaling.lengths)
     slack = jnp.where(barrier.is_ineq, jnp.maximum(slack, state.push * scaling.rows), 0)
-    moved = Point(jnp.where(state.phase == Phase.MEASURE, point.x, x), slack, duals)
-    central = jnp.where(barrier.present, mu / barrier.gaps(moved), 0)
-    return moved._replace(duals=jnp.where(state.phase == Phase.RESET, central, duals))
+    duals = jnp.where(state.phase == Phase.RESET, 0, duals)
+    return Point(jnp.where(state.phase == Phase.MEASURE, point.x, x), slack, duals)
 
 
 def request(state: State, point: Point) -> Request:
@@ -57,16 +56,17 @@ def examine(barrier: Barrier, state: State, point: Point, values: Any) -> tuple[
     scaling = state.scaling._replace(lengths=scale.lengths, travelled=travelled)
     scaling = select(starting, scaling.measured(linear, scale, reference), scaling)
 
-    constraints, is_ineq = linear.constraints, barrier.is_ineq
-    first = state.start.centred(barrier, point, constraints, scaling, measuring)
-    point, mu = select(starting, first, (point, state.barrier.mu))
-    final = state.phase == Phase.FINAL
-    slack = jnp.where(constraints > SLACK_RESET * point.slack, constraints, point.slack)
+    constraints, final, start = linear.constraints, state.phase == Phase.FINAL, state.start
+    mu = jnp.where(starting, start.mu(problem.tol) * scaling.objective, state.barrier.mu)
+    slack = jnp.where(starting, start.slacks(barrier, constraints, scaling, measuring), point.slack)
+    slack = jnp.where(constraints > SLACK_RESET * slack, constraints, slack)
     slack = jnp.where(final, jnp.maximum(constraints, barrier.tiny), slack)
-    point = point._replace(slack=jnp.where(is_ineq, slack, 0))
+    point = point._replace(slack=jnp.where(barrier.is_ineq, slack, 0))
     point = state.restoration.completed(barrier, point, constraints, scaling, mu)
     gaps = barrier.gaps(point)
-    clipped = jnp.clip(point.duals, mu / gaps / DUAL_SPREAD, mu / gaps * DUAL_SPREAD)
+    central, spread = over(mu, gaps), jnp.where(state.phase == Phase.RESET, 1, 1 / DUAL_SPREAD)
+    least = jnp.where(starting, start.least_duals(barrier, scaling, central), spread * central)
+    clipped = jnp.clip(point.duals, least, DUAL_SPREAD * central)
     duals = jnp.where(barrier.present & ~measuring & ~final, clipped, point.duals)
     point = point._replace(duals=duals)
 

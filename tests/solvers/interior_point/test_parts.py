@@ -14,7 +14,7 @@ from jaxnlp.core.flat import Values
 from jaxnlp.core.status import RUNNING
 from jaxnlp.solvers.interior_point.active_set import active_set
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point
-from jaxnlp.solvers.interior_point.barrier_update import BarrierUpdate, Step
+from jaxnlp.solvers.interior_point.barrier_update import FREE_PATIENCE, BarrierUpdate, Step
 from jaxnlp.solvers.interior_point.direction import Kind, search_direction
 from jaxnlp.solvers.interior_point.filter import ENTRIES, Filter
 from jaxnlp.solvers.interior_point.inertia_correction import (
@@ -51,7 +51,7 @@ def first_trial():
     @jax.jit
     def trial():
         state, solver = State.first(PROBLEM, jnp.asarray(X), None), InteriorPoint()
-        values = solver._evaluate(PROBLEM, solver._request(PROBLEM, state))
+        values, _ = solver._evaluate(PROBLEM, solver._request(PROBLEM, state))
         state = state._replace(phase=jnp.int32(Phase.START))
         return examine(Barrier(PROBLEM), state, state.point, values)[0], Scaling.none(PROBLEM)
 
@@ -68,24 +68,26 @@ def test_the_barrier_has_a_gap_for_each_inequality_and_finite_bound():
         gaps = barrier.gaps(Point(X, np.array([0, 7.0]), np.zeros(8)))
         steps = barrier.gap_steps(np.array([4.0, 9, -0.1]), np.array([5.0, -7]))
         pushed = barrier.clear(np.array([3.0, -5, 0]), np.array([0.03, 1, 1e-8]))
-        return barrier.present, gaps, barrier.fastest_decrease(gaps, steps), pushed
+        return barrier.present, gaps, steps, pushed
 
-    present, gaps, rate, pushed = geometry()
+    present, gaps, steps, pushed = geometry()
     assert present.tolist() == [False, True, True, False, True, True, False, False]
     assert_allclose(gaps, [1, 7, 1, 1, 0.5, 2, 1, 1])
-    assert rate == 2
+    assert_allclose(steps, [0, -7, 4, 0, -0.1, -4, 0, 0])
     assert_allclose(pushed, [2.97, -5, 1e-8])
 
 
-def test_the_direction_solves_the_unreduced_primal_dual_system():
-    @jax.jit
-    def direction(trial):
-        barrier = Barrier(PROBLEM)
-        kind = Kind(*[jnp.asarray(False)] * 4, barrier.present & NO, trial.point.duals / trial.gaps)
-        shifts = InertiaCorrection.first(jnp.zeros(()))
-        return search_direction(barrier, trial, Restoration(ZERO, ZERO), shifts, kind)
+@jax.jit
+def _direction(trial, least_mu):
+    barrier, sigma = Barrier(PROBLEM), trial.point.duals / trial.gaps
+    kind = Kind(*[jnp.asarray(False)] * 4, barrier.present & NO, sigma, least_mu)
+    shifts = InertiaCorrection.first(jnp.zeros(()))
+    return search_direction(barrier, trial, Restoration(ZERO, ZERO), shifts, kind)
 
-    found = direction(first_trial())
+
+@pytest.mark.parametrize("free", [False, True])
+def test_the_direction_solves_the_unreduced_primal_dual_system(free):
+    found = _direction(first_trial(), ZERO + 1e-9 * free)
     assert found.correct_inertia
     # The unknowns are dx, dy, and the steps of the four duals.
     normals = np.array([[0, -0.5, -2], [1, 0, 0], [0, 0, 1], [-1, 0, 0]])
@@ -94,7 +96,16 @@ def test_the_direction_solves_the_unreduced_primal_dual_system():
     matrix[:3] = np.c_[2 * np.eye(3), -equality, -normals.T]
     matrix[3, :3], matrix[4:] = equality, np.c_[normals, np.zeros(4), np.diag(gaps)]
     gradient = 2 * X - normals.sum(axis=0)
-    expected = np.linalg.solve(matrix, np.r_[-gradient, -1, 0.1 - gaps])
+    towards = lambda products: np.linalg.solve(matrix, np.r_[-gradient, -1, products - gaps])
+    mu = products = 0.1
+    if free:
+        d_gaps, d_duals = normals @ towards(0)[:3], towards(0)[4:]
+        primal, dual = 1 / max(1, *(-d_gaps / gaps)), 1 / max(1, *-d_duals)
+        predicted = np.mean((gaps + primal * d_gaps) * (1 + dual * d_duals))
+        mu = predicted**3 / gaps.mean() ** 2
+        products = mu - primal * dual * d_gaps * d_duals
+    assert_allclose(found.mu, mu, rtol=1e-5)
+    expected = towards(products)
     steps = np.r_[found.step.x, found.step.duals[np.r_[0, 1, 2, 4, 5]]]
     assert_allclose(steps, expected, atol=1e-5)
 
@@ -152,6 +163,14 @@ def test_mu_rises_to_what_steps_gain_when_the_boundary_keeps_cutting_them():
     update, cut = BarrierUpdate.first(jnp.zeros(())), Step(YES, NO, ZERO + 0.1, ZERO + 40, ZERO)
     history = [(update := _next_mu(update, first_trial(), cut)).mu for _ in range(3)]
     assert_allclose(history, [0.1, 0.1, 10])
+
+
+def test_free_steps_are_given_up_once_the_error_stops_falling():
+    update = BarrierUpdate.first(jnp.zeros(()))._replace(free=YES)
+    full = Step(YES, NO, ZERO + 1, ZERO, ZERO)
+    history = [update := _next_mu(update, first_trial(), full) for _ in range(FREE_PATIENCE + 1)]
+    assert [bool(each.trusted) for each in history] == [True] * FREE_PATIENCE + [False]
+    assert_allclose(update.mu, np.mean([3, 1, 0.5, 2]))
 
 
 def test_the_inertia_correction_grows_until_it_works_and_then_starts_lower():
