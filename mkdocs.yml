@@ -52,6 +52,7 @@ nav:
       - explain.md
       - fitting.md
       - batching.md
+      - accelerators.md
       - differentiation.md
       - sparse.md
       - integers.md
