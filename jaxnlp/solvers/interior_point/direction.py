@@ -38,6 +38,7 @@ class Kind(NamedTuple):
             is dominated by a direction of negative curvature along which the active rows hold.
         final: the Newton step with μ = 0 and the constraints of `active` held as equalities.
         least_mu: if positive, Mehrotra's step, with a μ of its own choice but no less.
+        quadratic: the model is exact, so that the step needs no trust region.
     """
 
     correction: Array
@@ -47,6 +48,7 @@ class Kind(NamedTuple):
     active: Array
     sigma: Array
     least_mu: Array | None = None
+    quadratic: Array | bool = False
 
 
 class Direction(NamedTuple):
@@ -93,7 +95,7 @@ def search_direction(
     # Where the violation is not convex, Gauss and Newton's step does far better than a shifted one.
     shifted = shifts.delta_w > 1.01 * LEAST_DELTA_W
     gauss_newton = restoration.active & shifted & ~kind.escape
-    trust = _fit_damping(barrier, trial, kind.final | restoration.active)
+    trust = _fit_damping(barrier, trial, kind.final | kind.quadratic | restoration.active)
     shift = jnp.where(gauss_newton, LEAST_DELTA_W, shifts.delta_w * weight)
     shift += jnp.maximum(shifts.damping, trust)
     projecting = kind.correction | kind.fit

@@ -80,7 +80,7 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     at_saddle, correct = state.termination.at_saddle, searching & ~accepted & decision.correctable
     ending = final | (stationary & is_kkt & ~at_saddle)
     active = active_set(barrier, trial, state.point, state.point.duals + search.step.duals, final)
-    kind = Kind(correct, measuring, at_saddle, ending, *active)
+    kind = Kind(correct, measuring, at_saddle, ending, *active, quadratic=quadratic)
     if (free := update.may_be_free(barrier, trial, quadratic)) is not None:
         free &= used.slight & ~(
             restoring | correct | measuring | at_saddle | ending | kinks.rounded

@@ -124,6 +124,14 @@ def test_a_fit_from_a_poor_start_does_not_step_on_to_a_plateau(variant):
         assert found.success and found.value <= fits.least_cost(data, **options) * (1 + 1e-6)
 
 
+@pytest.mark.exhaustive
+def test_a_linear_fit_takes_a_few_steps_however_far_its_answer():
+    rows, answer = np.vander(TIMES, 3), np.array([1e6, -2e6, 3e6])
+    found = jaxnlp.solve(jaxnlp.Problem.least_squares(lambda x: rows @ (x - answer)), np.zeros(3))
+    assert found.success and found.stats.iterations <= 10
+    np.testing.assert_allclose(found.x, answer, rtol=1e-8)
+
+
 def test_auto_keeps_the_exact_hessian_where_one_mode_gives_it():
     halved = lambda x: jax.lax.while_loop(lambda v: v @ v > 1, lambda v: v / 2, x)
     assert program(
