@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxnlp.benchmark.machine import available_cores, describe_machine
-
-__all__ = [
-    *("RESULTS", "available_cores", "best_of", "describe_machine", "format_cell"),
-    *("peak_resident_bytes", "pin", "print_table", "save_json"),
-]
+from jaxnlp.benchmark.tables import format_cell as format_cell
+from jaxnlp.benchmark.tables import print_table as print_table
+from jaxnlp.benchmark.timing import best_of as best_of
 
 RESULTS = Path("results")
 
