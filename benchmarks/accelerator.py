@@ -31,11 +31,14 @@ from jaxnlp.benchmark.checks import CHECKS, check_rows
 from jaxnlp.benchmark.machine import device_dtypes
 from jaxnlp.benchmark.sweeps import SUBJECTS, Setting, lane_search, sweep, timed
 from jaxnlp.benchmark.tables import Row, show_progress
+from jaxnlp.benchmark.workloads import valley
 
 AXES = {"members": "Members", "lanes": "Lanes", "size": "Variables", "dtype": "Dtype"}
 
 # What --compile-only compiles: the members of each batch, and the default solver's options.
 COMPILED = {"hs71": (100_000, {}), "arm": (100_000, {}), "steer": (4096, {"sparse": True})}
+METHODS = [name for name in jaxnlp.__all__ if hasattr(getattr(jaxnlp, name), "traits")]
+METHODS.remove("Solver")
 
 
 def sweeps(axis: str, solver: str, options: Any) -> list[Row]:
@@ -95,8 +98,11 @@ def compiled_rows(options: Any) -> Iterator[Row]:
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.workloads:
         members, settings = COMPILED[name]
-        members, solver = options.members or members, jaxnlp.InteriorPoint(**settings)
+        members, kind = options.members or members, getattr(jaxnlp, options.method)
+        solver = kind(**settings) if kind is jaxnlp.InteriorPoint else kind()
         workload = batches.steer(options.stages) if name == "steer" else getattr(batches, name)()
+        if not solver.traits().equalities:  # A problem of the same size, with bounds alone.
+            name, workload = "valley", valley(workload.sample(1, "float32")[0].size)
         label = f"steer, {options.stages} stages" if name == "steer" else name
         for target in options.targets:
             print(f"{label}, for {target}", file=sys.stderr)
@@ -108,7 +114,10 @@ def compiled_rows(options: Any) -> Iterator[Row]:
 def compile_only(options: Any) -> None:
     """Print and save what the accelerators' compilers make of the workloads."""
     cross_compile.prepare(options.targets)
-    title, rows = f"Compiled in float32 by JAX {jax.__version__}", list(compiled_rows(options))
+    title, rows = (
+        f"{options.method}, in float32, by JAX {jax.__version__}",
+        list(compiled_rows(options)),
+    )
     print_table(title, rows)
     print("An inner loop counts for all its trips if their number is fixed, and otherwise once.")
     save_json(options.output / "accelerator_compiled.json", {title: rows})
@@ -131,6 +140,7 @@ def main() -> None:
     add("--compile-only", action="store_true", help="compile for accelerators, and run nothing")
     add("--targets", nargs="+", choices=cross_compile.TARGETS, default=list(cross_compile.TARGETS))
     add("--workloads", nargs="+", choices=COMPILED, default=list(COMPILED))
+    add("--method", choices=METHODS, default="InteriorPoint", help="the solver to compile")
     add("--stages", type=int, default=20, help="of steer")
     add("--members", type=int, help="in place of each workload's own number")
     options = parser.parse_args()

@@ -10,7 +10,6 @@ import jaxnlp
 from benchmarks.harness.timing import (
     RESULTS,
     describe_machine,
-    measure,
     peak_resident_bytes,
     pin,
     print_table,
@@ -18,6 +17,7 @@ from benchmarks.harness.timing import (
 )
 from benchmarks.models import batches
 from benchmarks.scale import in_fresh_process
+from jaxnlp.benchmark.timing import measure
 
 
 def solve_steer(stages: int, repeats: int) -> dict[str, Any]:
