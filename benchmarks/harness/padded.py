@@ -18,9 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnlp
+from jaxnlp._jax.degree import degrees
 from jaxnlp.core import loop
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.linalg.dense import DenseMatrix
+from jaxnlp.solvers.interior_point.choice import choose
 
 SIZES = [(8, 6, 10), (24, 15, 20), (100, 31, 1)]  # variables, equalities, inequalities
 PARTS = "jaxnlp.solvers.interior_point."
@@ -34,6 +36,8 @@ class HostProblem:
         values = lambda x: [jnp.ravel(f(x)).astype(x.dtype) if f else x[:0] for f in kinds]
         stacked = lambda x: jnp.concatenate(values(x))
         self.x0, self.shape = x0, (x0.size, *(v.size for v in jax.eval_shape(values, x0)[1:]))
+        objective, *rows = degrees(values, x0)
+        self.quadratic = objective <= 2 and max(rows) <= 1
         self.bounds = [
             np.broadcast_to(np.asarray(none if bound is None else bound, x0.dtype), x0.shape)
             for bound, none in ((problem.lower, -np.inf), (problem.upper, np.inf))
@@ -76,8 +80,8 @@ class PaddedSolver:
         self._current = problem
         pad = lambda vector: np.pad(vector, (0, problem.size[0] - vector.size))
         constants = {k: x0.dtype.type(v) for k, v in (self.defaults | dict(changes)).items()}
-        found = self._compiled(problem.size)(pad(x0), *map(pad, problem.bounds), constants)
-        found = jax.device_get(found)
+        inputs = pad(x0), *map(pad, problem.bounds), problem.quadratic, constants
+        found = jax.device_get(self._compiled(problem.size)(*inputs))
         return found._replace(x=found.x[: x0.size])
 
     def linearize(self, functions: Any, x: Any) -> Linearization:
@@ -97,7 +101,7 @@ class PaddedSolver:
 
     @functools.cache  # noqa: B019
     def _compiled(self, size: tuple[int, int, int]) -> Any:
-        def solve(x0: Any, lower: Any, upper: Any, constants: dict[str, Any]) -> Any:
+        def solve(x0: Any, lower: Any, upper: Any, quadratic: Any, constants: Any) -> Any:
             problem = jaxnlp.FlatProblem(
                 evaluate=NotImplemented,
                 lower=lower,
@@ -106,7 +110,8 @@ class PaddedSolver:
                 num_eq=size[1],
                 num_ineq=size[2],
             )
-            algebra = dataclasses.replace(self.solver.algebra(problem), derivatives=self)
+            algebra = choose(problem, False, self.solver.hessian)
+            algebra = dataclasses.replace(algebra, derivatives=self, quadratic=quadratic)
             problem = dataclasses.replace(problem, algebra=algebra)
             with _patched(constants):
                 return loop.solve_flat(self.solver, problem, x0)

@@ -109,6 +109,10 @@ class BarrierUpdate(NamedTuple):
         good = quadratic | (self.mu < FREE_MU * trial.scaling.objective)
         return None if barrier.projects else self.trusted & good & jnp.any(barrier.present)
 
+    def after_rejection(self) -> "BarrierUpdate":
+        """A free step that the line search refuses is the last."""
+        return self._replace(free=jnp.asarray(False), trusted=self.trusted & ~self.free)
+
     def least(self, barrier: Barrier, trial: Trial, passing: Array) -> Array:
         """A μ at which the success check should pass with room to spare, as it is `passing`."""
         # An inequality that uses its relaxation is missed by that much, times its multiplier.

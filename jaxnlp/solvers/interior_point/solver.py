@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, get_args
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core.algebra import Algebra
@@ -71,9 +71,8 @@ class InteriorPoint(Solver):
     def _evaluate(self, problem: FlatProblem, request: Request) -> Any:
         """The only part of a pass that calls the problem's functions."""
         problem = self._as_asked(problem)
-        return problem.algebra.hessian.evaluate(problem, request), np.bool_(
-            problem.algebra.quadratic
-        )
+        algebra = problem.algebra
+        return algebra.hessian.evaluate(problem, request), jnp.asarray(algebra.quadratic)
 
     def _advance(self, problem: FlatProblem, state: State, values: Any) -> State:
         """The state after a pass, given the values that it requested."""

@@ -47,7 +47,7 @@ class Report(NamedTuple):
 
 
 class State(NamedTuple):
-    """Only `step.py` and `trial.py` see it whole.
+    """Only the files that put the parts together see it whole.
 
     Attributes:
         push: how far inside its bounds the next point is to be moved, as a share of the lengths.
