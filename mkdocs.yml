@@ -51,6 +51,7 @@ nav:
       - statuses.md
       - explain.md
       - fitting.md
+      - kinks.md
       - batching.md
       - accelerators.md
       - differentiation.md

@@ -1,4 +1,4 @@
-"""A nonsmooth fit: the polynomial whose largest error is least, by the bundle method.
+"""A fit with kinks: the polynomial whose largest error is least.
 
 The objective is written as it reads, with `max` and `abs`; its minimum lies on a kink.
 """
@@ -20,12 +20,7 @@ def largest_error(coefficients, data):
 def main(degree=6, points=201):
     t = np.linspace(-1, 1, points)
     basis, values = np.polynomial.chebyshev.chebvander(t, degree), np.sqrt(t + 1.05)
-    fit = jaxnlp.solve(
-        jaxnlp.Problem(largest_error),
-        jnp.zeros(degree + 1),
-        (basis, values),
-        solver=jaxnlp.SemismoothBundle(),
-    )
+    fit = jaxnlp.solve(jaxnlp.Problem(largest_error), jnp.zeros(degree + 1), (basis, values))
     print(fit)
     least_squares = np.linalg.lstsq(basis, values)[0]
     print(f"Least squares errs by up to {largest_error(least_squares, (basis, values)):.6f}")

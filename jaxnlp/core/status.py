@@ -37,7 +37,8 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance. Try float64, a looser tol or another start, "
-        "and check the functions for jumps."
+        "and check the functions for jumps, and for kinks made by `where` or `sort`: "
+        "jaxnlp.explain names them."
     ),
     Status.NOT_FINITE: (
         "A function or derivative is NaN or infinite. Check x0 and args, and try bounds that "

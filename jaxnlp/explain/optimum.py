@@ -24,7 +24,10 @@ def explain_converged(answer: Answer) -> Explanation:
     )
     flat, weak, travel = np.zeros(model.size, bool), np.zeros_like(active), np.zeros(model.size)
     established = point is not None and bool(point.established)
-    if point is not None:
+    # The solver's slopes at the kinks are not in the solution, so the rule cannot be followed.
+    kinked = not established and model.program.algebra.certificate > 0
+    kinked = kinked and (fault := roughness(answer, active[: model.rows])) and fault.kind == "kink"
+    if point is not None and not kinked:
         travel = np.nan_to_num(np.asarray(point.x) - answer.x)
     if point is not None and established:
         flat, weak = np.asarray(point.flat), np.asarray(point.weak)
@@ -45,6 +48,8 @@ def explain_converged(answer: Answer) -> Explanation:
                 "derivative", "x", None, "has none: JAX has no second derivatives of the functions"
             )
         )
+    elif kinked:
+        notes.append(Finding("derivative", "x", None, "was not examined, since x lies on a kink"))
     elif point is not None and not established:
         notes.append(
             Finding("derivative", "x", None, f"is NaN: {_why_not(answer, active, loose, tied)}")

@@ -8,7 +8,7 @@ from jaxnlp.explain.conflicts import violated
 from jaxnlp.explain.dependence import dependent
 from jaxnlp.explain.model import Answer
 from jaxnlp.explain.report import Explanation, Finding, Section
-from jaxnlp.explain.roughness import roughness
+from jaxnlp.explain.roughness import roughness, suspects
 
 NEARLY = 1000  # times what is allowed: an error that more digits could well remove
 
@@ -36,6 +36,7 @@ def explain_unfinished(answer: Answer) -> Explanation:
         detail = "this point is about as good as the default asks"
         causes.append(Section.of(Finding("precision", "tol", None, detail)))
     kinds = [section.findings[0].kind for section in causes if section.total]
+    causes += [suspects(answer, fault.kind)] if fault else []
     return Explanation.of(answer.status, found + causes, advice.unfinished(answer, kinds))
 
 

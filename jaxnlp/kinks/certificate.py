@@ -23,7 +23,8 @@ class Certified(NamedTuple):
 
     Attributes:
         slopes: those with which it passed the check.
-        weight: of a convex kink that may hold the answer in place, and zero for any other.
+        weight: of a convex kink that may hold the answer in place, or of a concave one that the
+            answer lies on; and zero for any other.
         width: at which rounding costs the objective one unit.
     """
 
@@ -42,8 +43,8 @@ def certificate(
         family, slopes, holds = FAMILIES[group.kind], each.held.slopes, engaged
         if group.kind == NORM:  # Beside its tip a norm is smooth.
             holds &= family.room(slopes) * each.size > family.distance(each.kinks.argument)
-        holds |= each.is_on(group, problem)
-        holds &= each.weight * each.size > kkt.MARGIN * problem.tol * unit
+        holds = (holds & (each.weight > 0)) | each.is_on(group, problem)
+        holds &= jnp.abs(each.weight) * each.size > kkt.MARGIN * problem.tol * unit
         strength = jnp.maximum(jnp.abs(each.weight), FAINT * unit / each.size)
         width = finite_part(1 / strength) / family.most_excess(group.width)
         parts += Certified(slopes, each.held.value, jnp.where(holds, each.weight, 0), width)

@@ -118,15 +118,14 @@ def _rounded(kink: Kink, width: Array) -> tuple[Array, None]:
 def _pieces(kink: Kink, given: tuple[Certified, Array | None]) -> tuple[Array, Array]:
     """The value, and the rows. A kink that holds nothing is left as it is, with constant rows."""
     (group, level), a, sharp = given, kink.argument, jnp.zeros_like(given[0].weight)
-    holds = (group.weight > 0)[:, None]
+    holds, decided = (group.weight > 0)[:, None], (group.weight != 0)[:, None]
     own = FAMILIES[kink.kind].rounded(a if kink.kind == NORM else lax.stop_gradient(a), sharp)
     if kink.kind == NORM:
-        return kink.mixed(jnp.where(holds, group.slopes, own.central)), jnp.where(holds, a, 0)
-    if level is not None:
-        value = jnp.where(holds[:, 0], level, kink.mixed(own.central))
-        return value, jnp.where(holds, level[:, None] - a, 1)
+        return kink.mixed(jnp.where(decided, group.slopes, own.central)), jnp.where(holds, a, 0)
     leader = _leader(kink.kind, group.slopes)
-    value = kink.mixed(jnp.where(holds, leader, own.central))
+    value = kink.mixed(jnp.where(decided, leader, own.central))
+    if level is not None:
+        return jnp.where(holds[:, 0], level, value), jnp.where(holds, level[:, None] - a, 1)
     if kink.kind == PAIR:
         return value, jnp.where(holds, leader * a, 1)
     lead = jnp.sum(jnp.where(leader > 0, a, 0), axis=1, keepdims=True) - a
@@ -162,7 +161,7 @@ def _extended(restated: Restated, outcome: Outcome) -> Outcome:
             levels.append(jnp.where(group.weight > 0, group.value, 0))
         elif site.kind == MAX:
             shares *= 1 - _leader(MAX, group.slopes)
-        forces.append(group.weight[:, None] * shares)
+        forces.append(jnp.maximum(group.weight, 0)[:, None] * shares)
     given, (tips, leads) = outcome.multipliers, restated._apart(forces, outcome.x[:0])
     none = [0 * level for level in levels]
     pairs = zip(given, (tips, leads, none, none), strict=True)

@@ -16,6 +16,7 @@ from jaxnlp.kinks.families import Response
 from jaxnlp.kinks.model import by_group, flattened
 from jaxnlp.linalg.dense import DenseMatrix, Matrix, joined, magnitudes
 from jaxnlp.linalg.kkt import DenseKKT, KKTFactor
+from jaxnlp.linalg.scatter import spread
 from jaxnlp.linalg.sparse import Pattern, SparseMatrix
 from jaxnlp.sparse.kkt import SparseKKT
 
@@ -56,8 +57,8 @@ class Stiffened(NamedTuple):
 
     def masked(self, rows: Array | None, columns: Array | None) -> "Stiffened":
         smooth, stiffness = (part.masked(rows, columns) for part in self[:2])
-        spread = self.spread if columns is None else jnp.where(columns, self.spread, 0)
-        return Stiffened(smooth, stiffness, spread, self.findings)
+        kept = self.spread if columns is None else jnp.where(columns, self.spread, 0)
+        return Stiffened(smooth, stiffness, kept, self.findings)
 
     def magnitudes(self) -> "_WithDiagonal":
         return _WithDiagonal(magnitudes(self.smooth), self.spread)
@@ -145,18 +146,23 @@ class SparseKinks:
             slopes, flattened([r.stiffness for r in responses]), coupling, joined(none, *own)
         )
 
-    def factor(self, hessian: Stiffened, jacobian: Matrix, primal: Array, dual: Array) -> Any:
-        slopes, stiffness, coupling, own = hessian.stiffness
-        own = jnp.where(jnp.any(stiffness > 0), own, 1)
-        root = jnp.sqrt(stiffness)[self._jacobian.rows[jacobian.entries.size :] - dual.size]
-        entries = joined(jacobian.entries, root * joined(slopes.entries, -coupling))
+    def factor(self, hessian: Any, jacobian: Matrix, primal: Array, dual: Array) -> Any:
+        (height, width), rows = self._jacobian.shape, self._jacobian.rows[jacobian.entries.size :]
+        added, own = jnp.zeros(len(rows), dual.dtype), jnp.ones(width - primal.size, dual.dtype)
+        if isinstance(hessian, Stiffened):
+            slopes, stiffness, coupling, wanted = hessian.stiffness
+            added = spread(jnp.sqrt(stiffness), rows - dual.size) * joined(
+                slopes.entries, -coupling
+            )
+            own = jnp.where(jnp.any(stiffness > 0), wanted, own)
+        ones = jnp.ones(height - dual.size, dual.dtype)
         factor = self._inner.factor(
             SparseMatrix(hessian.entries, self._hessian),
-            SparseMatrix(entries, self._jacobian),
+            SparseMatrix(joined(jacobian.entries, added), self._jacobian),
             joined(primal, own),
-            joined(dual, jnp.ones_like(stiffness)),
+            joined(dual, ones),
         )
-        return _Padded(factor, 0 * own, 0 * stiffness)
+        return _Padded(factor, jnp.zeros_like(own), jnp.zeros_like(ones))
 
     def footprint(self, size: int, rows: int) -> int:
         return self._inner.footprint(*self._jacobian.shape[::-1])

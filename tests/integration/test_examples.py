@@ -15,6 +15,7 @@ from examples import (
     constrained_network,
     fit_ode,
     inverse_kinematics,
+    lasso_weight,
     learn_constraint,
     learn_costs,
     minimax_fit,
@@ -94,6 +95,14 @@ def test_learn_constraint(run):
 def test_learn_costs(run):
     losses = run(learn_costs, picture=False, days=32, steps=150)
     assert losses[-1] < losses[0] / 20
+
+
+@pytest.mark.exhaustive
+def test_lasso_weight(run):
+    truth, fit, errors = run(lasso_weight)
+    assert fit.success and errors[-1] < 0.7 * errors[0]
+    kept = np.abs(fit.x) > 1e-4
+    assert kept[truth != 0].all() and kept.sum() < truth.size / 2
 
 
 def test_minimax_fit(run):

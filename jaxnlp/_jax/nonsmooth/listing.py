@@ -50,7 +50,7 @@ def _listed(sites: Sites, dependent: set[Any]) -> Iterator[Nonsmooth]:
     """`dependent` has the inputs that depend on x, if only by jumps."""
     for node in sites.graph.nodes:
         moving = [operand in dependent for operand in node.operands]
-        if not any(moving) or node.name == "stop_gradient":
+        if not (any(moving) and node.results) or node.name == "stop_gradient":
             continue
         dependent.update(node.results)
         for body in sites.bodies.get(node, []):
