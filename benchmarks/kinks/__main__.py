@@ -5,6 +5,7 @@ A model is right if it is `CONVERGED`, feasible, and within 1e-6 of IPOPT's valu
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -89,6 +90,7 @@ def main() -> None:
     for name in filter(MODELS.__contains__, names):
         row = compare(MODELS[name](), dtype, not options.no_timing, not options.no_slopes)
         rows.append({"model": name} | row)
+        print(name, *row.values(), file=sys.stderr, flush=True)
         jax.clear_caches()
     report("Models", rows)
     ratios = [r["IPOPT ms"] / r["ms"] for r in rows if "ms" in r and r["verdict"] == "right"]

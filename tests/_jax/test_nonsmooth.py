@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 
 import jaxnlp
 from jaxnlp._jax.nonsmooth import MAX, NORM, PAIR, Sites, nonsmooth_operations
+from jaxnlp._jax.tracing import Traced
 from jaxnlp.core.inputs import NO_ARGS, read_statement
 from jaxnlp.core.program import Program
 
@@ -47,6 +49,11 @@ SPELLINGS = {
     "squared abs": (lambda x: jnp.abs(x) ** 2, []),
     "squared hinge": (lambda x: jax.nn.relu(x) ** 2, []),
     "limit against overflow": (lambda x: jnp.where(x > 1e30, 1e30, x), []),
+    "guard": (lambda x: x / jnp.maximum(x @ x, 1e-12), []),
+    "Huber by where": (lambda x: jnp.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5), []),
+    "reverse Huber": (lambda x: jnp.where(abs(x) < 1, abs(x), x**2 / 2 + 0.5), [(PAIR, 1, 4)]),
+    "Huber by Optax": (lambda x: optax.huber_loss(x, delta=0.8), []),
+    "capped abs": (lambda x: jnp.minimum(abs(x), 1) ** 2 + abs(x), [(PAIR, 1, 4)] * 2),
     "abs of data": (lambda x: x * jnp.abs(LEVELS), []),
     "abs in a test": (lambda x: jnp.where(jnp.abs(x) > 1, x, 0), []),
     "step": (lambda x: jnp.where(x > 0, x + 1, 0), []),
@@ -71,6 +78,13 @@ def test_a_spelling_is_found_and_keeps_its_value_and_slope(name):
     rebuilt = lambda x: sites(put_back, [None] * len(expected), x)[0]
     both = jax.jit(lambda x: [jax.jvp(f, (x,), (LEVELS,)) for f in (rebuilt, function)])(X)
     np.testing.assert_allclose(*both, rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_a_spelling_is_the_same_in_a_traced_problem(name):
+    function, expected = SPELLINGS[name]
+    traced = Traced(lambda x: jnp.sum(jnp.sin(function(x))), X)
+    assert Sites.of(lambda x: traced([], x), X).sites == expected
 
 
 def test_a_model_lists_its_kinks_and_jumps_with_the_lines_that_wrote_them():

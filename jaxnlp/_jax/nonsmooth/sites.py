@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxnlp._jax.graph import Node, Value
 from jaxnlp._jax.nonsmooth.inlining import Inlined, is_real
 from jaxnlp._jax.nonsmooth.spellings import PAIR, Spelling, spelling_of
+from jaxnlp._jax.nonsmooth.values import plain
 from jaxnlp._jax.primitives import bind, parameters
 from jaxnlp._jax.ties import rounded_once
 
@@ -56,12 +57,12 @@ class Sites:
         self.spellings: dict[Node, Spelling] = {}
         self.bodies: dict[Node, list[Sites]] = {}
         self.live: set[Node] = set()
-        wanted = set(graph.outputs)
+        wanted, outputs = set(graph.outputs), set(map(plain, graph.outputs))
         for node in reversed(graph.nodes):
             if not any(a in wanted and a in self.varying for a in node.results):
                 continue
             self.live.add(node)
-            if (spelling := spelling_of(node, self.varying, graph.outputs)) is not None:
+            if (spelling := spelling_of(node, self.varying, outputs)) is not None:
                 self.spellings[node] = spelling
             elif node.name in ("scan", "cond"):
                 self.bodies[node] = _bodies(node, [a in self.varying for a in node.operands])

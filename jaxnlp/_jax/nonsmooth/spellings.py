@@ -9,11 +9,12 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxnlp._jax.graph import Node, Value
+from jaxnlp._jax.nonsmooth.harmless import DEPTH, ORDERINGS, is_harmless
 from jaxnlp._jax.nonsmooth.inlining import is_real
+from jaxnlp._jax.nonsmooth.values import number, plain, squared
 from jaxnlp._jax.ties import ONCE
 
 PAIR = "pair"  # the larger of a and b: the argument is (a - b) / 2, and -1 <= s <= 1
@@ -21,8 +22,6 @@ MAX = "max"  # the largest of several: s lies in the unit simplex
 NORM = "norm"  # the Euclidean norm: s lies in the unit ball
 
 GUARD = 1e-8  # a constant up to this, under a root of squares, only keeps a slope finite
-HUGE = 1e15  # a limit so far out only keeps a value finite
-DEPTH = 4  # of the sums and products that are multiplied out to compare the branches of a `where`
 
 Read = Callable[[Value], Array]
 # The coefficient of each product of values.
@@ -45,39 +44,20 @@ class Spelling(NamedTuple):
     pieces: Callable[[Read], tuple[Any, Any]]
 
 
-def spelling_of(node: Node, varying: Collection[Value], outputs: list[Value]) -> Spelling | None:
+def spelling_of(
+    node: Node, varying: Collection[Value], outputs: Collection[Value]
+) -> Spelling | None:
     """None unless its result has kinks in the values that are `varying`."""
     name, operands = node.name, node.operands
     if name not in _READERS or not (is_real(aval := node.results[0].aval) and aval.size):
         return None
     if not all(is_real(operand.aval) for operand in operands[name == "select_n" :]):
         return None
-    at_zero = name == "abs" or (name in ("max", "min") and 0 in map(number, operands))
-    if at_zero and node.results[0] not in outputs and _is_only_squared(node):
-        return None
-    return _READERS[name](node, varying)
-
-
-def number(value: Value) -> float | None:
-    """The value of a constant that was written as a number."""
-    node, constant = value.node, value.constant
-    if node is not None and node.name in ("convert_element_type", "broadcast_in_dim", ONCE):
-        return number(node.operands[0]) if is_real(value.aval) else None
-    written = isinstance(constant, np.ndarray | np.generic | int | float) and not value.aval.shape
-    return float(constant) if written and not np.iscomplexobj(constant) else None
+    return None if is_harmless(node, varying, outputs) else _READERS[name](node, varying)
 
 
 def is_root(node: Node) -> bool:
     return node.name == "sqrt" or (node.name == "pow" and number(node.operands[1]) == 0.5)
-
-
-def _is_safeguard(node: Node) -> bool:
-    return any(abs(number(operand) or 0) >= HUGE for operand in node.operands)
-
-
-def _is_only_squared(node: Node) -> bool:
-    """The square of a kink at zero has a continuous slope."""
-    return all(_squared(reader) is not None for reader in node.results[0].readers)
 
 
 def _absolute(node: Node, _: Any) -> Spelling | None:
@@ -86,8 +66,6 @@ def _absolute(node: Node, _: Any) -> Spelling | None:
 
 
 def _pair(node: Node, _: Any) -> Spelling | None:
-    if _is_safeguard(node):
-        return None
     sign, shape = 1 if node.name == "max" else -1, node.results[0].aval.shape
     both = lambda read: tuple(sign * jnp.broadcast_to(read(a), shape) for a in node.operands)
     return Spelling(PAIR, 1, node.operands, lambda read: (sign, both(read)))
@@ -117,12 +95,10 @@ def _where(node: Node, varying: Collection[Value]) -> Spelling | None:
     test = node.operands[0].node
     while test is not None and test.name == "broadcast_in_dim" and not test.operands[0].aval.shape:
         test = test.operands[0].node
-    if len(node.operands) != 3 or test is None or test.name not in ("gt", "ge", "lt", "le"):
-        return None
-    if _is_safeguard(node):
+    if len(node.operands) != 3 or test is None or test.name not in ORDERINGS:
         return None
     (_, otherwise, then), shape = node.operands, node.results[0].aval.shape
-    high, low = map(_plain, test.operands[:: 1 if test.name[0] == "g" else -1])
+    high, low = map(plain, test.operands[:: 1 if test.name[0] == "g" else -1])
     for whole in ((high, low), ()):
         tested = _combined(_polynomial(high, whole), _polynomial(low, whole), -1)
         parted = _combined(_polynomial(then, whole), _polynomial(otherwise, whole), -1)
@@ -159,7 +135,7 @@ def _squares(value: Value) -> _Squares | None:
     if (node := value.node) is None or not all(is_real(a.aval) for a in node.operands):
         return None
     name, params = node.name, node.equation.params
-    if (base := _squared(node)) is not None:
+    if (base := squared(node)) is not None:
         base = _unsigned(base)
         return _Squares(1, [base], lambda read: read(base)[..., None])
     if name == "dot_general" and node.operands[0] is node.operands[1]:
@@ -206,15 +182,6 @@ def _moved(squares: _Squares, move: Callable[[Array], Array]) -> _Squares:
     return squares._replace(roots=lambda read: move(squares.roots(read)))
 
 
-def _squared(node: Node) -> Value | None:
-    """What it is the square of, if anything."""
-    name, operands = node.name, node.operands
-    twice = name == "square" or (name == "mul" and operands[0] is operands[1])
-    twice |= name == "integer_pow" and node.equation.params["y"] == 2
-    twice |= name == "pow" and number(operands[1]) == 2
-    return operands[0] if twice and operands[0].aval.shape == node.results[0].aval.shape else None
-
-
 def _unsigned(value: Value) -> Value:
     """What it is the absolute value of, or else itself."""
     node = value.node.operands[0].node if value.node and value.node.name == ONCE else value.node
@@ -233,22 +200,11 @@ def _gathered(array: Array, axes: Any) -> Array:
     return moved.reshape(*moved.shape[: len(kept)], -1)
 
 
-def _plain(value: Value) -> Value:
-    """Without the operations that only copy it."""
-    while (node := value.node) is not None and len(node.operands) == 1:
-        inner = node.operands[0].aval
-        copies = node.name == ONCE or (node.name == "broadcast_in_dim" and not inner.shape)
-        if not (copies or (node.name == "convert_element_type" and is_real(inner))):
-            break
-        value = node.operands[0]
-    return value
-
-
 def _polynomial(value: Value, whole: Collection[Value], depth: int = DEPTH) -> Polynomial:
     """The value multiplied out, but for those parts that are to stay `whole`."""
     if (constant := number(value)) is not None:
         return {(): constant}
-    node = (value := _plain(value)).node
+    node = (value := plain(value)).node
     name = "" if node is None or value in whole or not depth else node.name
     if node is None or name not in ("add", "sub", "neg", "mul"):
         return {(value,): 1.0}
