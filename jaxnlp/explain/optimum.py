@@ -24,11 +24,13 @@ def explain_converged(answer: Answer) -> Explanation:
     )
     flat, weak, travel = np.zeros(model.size, bool), np.zeros_like(active), np.zeros(model.size)
     established = point is not None and bool(point.established)
-    # The solver's slopes at the kinks are not in the solution, so the rule cannot be followed.
-    kinked = not established and model.program.algebra.certificate > 0
-    kinked = kinked and (fault := roughness(answer, active[: model.rows])) and fault.kind == "kink"
-    if point is not None and not kinked:
+    if point is not None:
         travel = np.nan_to_num(np.asarray(point.x) - answer.x)
+    # The solver's slopes at kinks are not in the solution, and without them the rule strays.
+    strayed = not established or np.any(np.abs(travel) > model.eps**0.3 * answer.reach)
+    kinked = model.program.algebra.certificate > 0 and strayed and _is_on_kink(answer, active)
+    if kinked:
+        established, travel = False, 0 * travel
     if point is not None and established:
         flat, weak = np.asarray(point.flat), np.asarray(point.weak)
         active = np.r_[point.system.rows, ~point.system.free] | weak
@@ -85,6 +87,11 @@ def explain_converged(answer: Answer) -> Explanation:
         sections,
         advice.converged(answer, bool(active.any()), bool(loose.any()), bool(tied.total)),
     )
+
+
+def _is_on_kink(answer: Answer, active: np.ndarray) -> bool:
+    fault = roughness(answer, active[: answer.model.rows])
+    return fault is not None and fault.kind == "kink"
 
 
 def _mode(answer: Answer) -> Mode:
