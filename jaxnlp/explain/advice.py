@@ -1,5 +1,6 @@
 """What to try next. A solver is named only if it accepts the problem."""
 
+from jaxnlp._jax.nonsmooth.listing import KINK
 from jaxnlp.core.algebra import Algebra
 from jaxnlp.core.program import DENSE_LIMIT
 from jaxnlp.core.status import Status
@@ -20,6 +21,15 @@ UNEXAMINED = (
     "jax.tree.map(lambda leaf: leaf[i], solution) and its args."
 )
 _FLOAT64 = 'Use float64: jax.config.update("jax_enable_x64", True), with x0 in float64.'
+_HANDLED = (
+    'InteriorPoint(hessian="exact") handles such kinks, if JAX has second derivatives. A variable '
+    "that rests on one can seem not to be stationary."
+)
+_FIXED_INTEGERS = "The prices hold with the integers fixed."
+_UNDETERMINED = (
+    "Other values of the undetermined variables do as well. If they have run on to a plateau, a "
+    "better point may lie elsewhere: try another start, or bound them."
+)
 _FOR_CAUSE = {
     "jump": "Make the function continuous, or solve on each side of the jump, with bounds.",
     "kink": "Write the kink with abs, maximum or minimum, or give it a variable and constraints.",
@@ -83,6 +93,8 @@ def open_tree(answer: Answer) -> str:
 
 def unfinished(answer: Answer, causes: list[str]) -> str:
     model, steps = answer.model, [_FOR_CAUSE[cause] for cause in causes if cause in _FOR_CAUSE]
+    if "kink" in causes and {each.kind for each in model.nonsmooth} == {KINK}:
+        steps[0] = _HANDLED
     if not {"jump", "kink", "noise", "inconsistent"}.isdisjoint(causes):
         fits = Algebra().footprint(model.size, model.rows) <= DENSE_LIMIT
         solver = "GeneralizedLagrangian()"
@@ -99,15 +111,12 @@ def unfinished(answer: Answer, causes: list[str]) -> str:
     return " ".join(steps) or "No cause was found. Try another start, or a looser tol."
 
 
-def converged(answer: Answer, active: bool, loose: bool, tied: bool) -> str:
+def converged(answer: Answer, sections: list[Section]) -> str:
+    kinds = {section.findings[0].kind for section in sections if section.total}
     steps = [
-        (not active, "No constraint is active."),
-        (active and answer.model.integer.any(), "The prices hold with the integers fixed."),
-        (tied, "Dependent constraints can share their prices in other ways."),
-        (
-            loose,
-            "Other values of the undetermined variables do as well. If they have run on to a "
-            "plateau, a better point may lie elsewhere: try another start, or bound them.",
-        ),
+        ("active" not in kinds, "No constraint is active."),
+        ("active" in kinds and answer.model.integer.any(), _FIXED_INTEGERS),
+        ("dependent" in kinds, "Dependent constraints can share their prices in other ways."),
+        ("undetermined" in kinds, _UNDETERMINED),
     ]
     return " ".join(text for due, text in steps if due)

@@ -18,6 +18,9 @@ NEARBY = 0.01  # of the reach: the gradients there show the curvature
 def dependent(answer: Answer, active: np.ndarray, angle: float) -> Section:
     """Those with a part in a combination of unit gradients that is shorter than `angle`."""
     model, movable = answer.model, answer.reach > 0
+    # With its integers fixed, a row that switches a variable off always repeats that one's bound.
+    if not model.has_jacobian or model.integer.any():
+        return Section.of()
     jacobian, entered = _lasting_slopes(answer)
     normals = sparse.vstack([jacobian, sparse.eye_array(model.size)], format="csr")
     active = active & np.r_[entered, movable]

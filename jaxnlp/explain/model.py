@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxnlp._jax.nonsmooth import Nonsmooth, nonsmooth_operations
 from jaxnlp.core import kkt, scales
 from jaxnlp.core.derivatives import Linearization
 from jaxnlp.core.flat import FlatProblem
@@ -23,6 +24,7 @@ from jaxnlp.core.trees import Skeleton
 from jaxnlp.explain.names import Names
 from jaxnlp.linalg.dense import DenseMatrix, Diagonal, joined
 from jaxnlp.linalg.sparse import SparseMatrix
+from jaxnlp.runtime.compiling import solver_settings
 from jaxnlp.runtime.plain import Plain, arrange
 from jaxnlp.runtime.stages import staged
 from jaxnlp.scipy_interface.differences import differences
@@ -53,7 +55,7 @@ class Model:
         if call is None:
             raise TypeError(NOT_AT_HAND)
         self.statement, self.program, self.parameters = statement, call.program, call.values
-        self._kept, layouts = call.kept, call.program.shapes.layouts
+        self.call, layouts = call, call.program.shapes.layouts
         self.names = Names(eq=layouts.eq, ineq=layouts.ineq, x=layouts.lower)
         self.size, self.rows = layouts.lower.size, layouts.eq.size + layouts.ineq.size
         self.is_eq = np.arange(self.rows) < layouts.eq.size
@@ -65,6 +67,13 @@ class Model:
             [self.parameters, np.zeros(self.size, self.dtype)],
         )
         self.compiled: dict[Any, Any] = {}
+
+    @cached_property
+    def nonsmooth(self) -> list[Nonsmooth]:
+        """The operations that may put a kink or a jump in the functions."""
+        with solver_settings():
+            functions = lambda x: self.program.bind(self.parameters, as_given=True).functions(x)
+            return nonsmooth_operations(functions, jax.ShapeDtypeStruct((self.size,), self.dtype))
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         """By how much rows of these values are missed."""

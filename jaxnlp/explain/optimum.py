@@ -1,118 +1,75 @@
 """`CONVERGED`: the active constraints and their prices, and what is left undetermined."""
 
-import functools
-
 import numpy as np
 
-from jaxnlp.core.one_mode import Mode, second_order_mode
+from jaxnlp._jax.nonsmooth.listing import KINK
+from jaxnlp.core.one_mode import Mode
 from jaxnlp.explain import advice
 from jaxnlp.explain.dependence import dependent
 from jaxnlp.explain.model import Answer
 from jaxnlp.explain.plateaus import on_plateau
+from jaxnlp.explain.refinement import Refinement, mode_of, refined
 from jaxnlp.explain.report import Explanation, Finding, Section
-from jaxnlp.explain.roughness import roughness
-from jaxnlp.runtime.compiling import solver_settings
-from jaxnlp.sensitivity import active_set, newton
-from jaxnlp.sensitivity.newton import KKTPoint
+from jaxnlp.explain.roughness import roughness, suspects
+
+_NO_SECOND = "has none: JAX has no second derivatives of the functions"
+_PARTING = "is one-sided or NaN in a parameter that moves dependent constraints apart"
+_ON_KINK = "holds those kinks; from a nonsmooth or derivative-free solver it is NaN"
 
 
 def explain_converged(answer: Answer) -> Explanation:
-    model, (_, _, prices, active, _, _) = answer.model, answer.judgement
-    mode = _mode(answer)
-    point = (
-        None if mode is Mode.NONE or model.program.algebra.matrix_free else _refined(answer, mode)
-    )
-    flat, weak, travel = np.zeros(model.size, bool), np.zeros_like(active), np.zeros(model.size)
-    established = point is not None and bool(point.established)
-    if point is not None:
-        travel = np.nan_to_num(np.asarray(point.x) - answer.x)
-    # The solver's slopes at kinks are not in the solution, and without them the rule strays.
-    strayed = not established or np.any(np.abs(travel) > model.eps**0.3 * answer.reach)
-    kinked = model.program.algebra.certificate > 0 and strayed and _is_on_kink(answer, active)
-    if kinked:
-        established, travel = False, 0 * travel
-    if point is not None and established:
-        flat, weak = np.asarray(point.flat), np.asarray(point.weak)
-        active = np.r_[point.system.rows, ~point.system.free] | weak
-        prices = np.where(weak, 0, prices)
+    model, mode = answer.model, mode_of(answer)
+    found, prices, active = refined(answer, mode), answer.judgement.prices, answer.judgement.active
+    exact = found if found is not None and found.established else None
+    if exact is not None:
+        active, prices = exact.active, np.where(exact.weak, 0, prices)
     active = active & ~model.of_variables(model.integer)
-    loose = flat | on_plateau(answer, (prices > 0)[model.rows :] & active[model.rows :], travel)
-    tied = (
-        dependent(answer, active, model.eps**0.5)
-        if model.has_jacobian and not model.integer.any()
-        else Section.of()
-    )
+    travel = np.zeros(model.size) if found is None else found.travel
+    loose = on_plateau(answer, (active & (prices > 0))[model.rows :], travel)
+    loose |= exact is not None and exact.flat
+    tied = dependent(answer, active, model.eps**0.5)
 
-    notes = []
-    if mode is Mode.NONE:
-        notes.append(
-            Finding(
-                "derivative", "x", None, "has none: JAX has no second derivatives of the functions"
-            )
-        )
-    elif kinked:
-        notes.append(Finding("derivative", "x", None, "was not examined, since x lies on a kink"))
-    elif point is not None and not established:
-        notes.append(
-            Finding("derivative", "x", None, f"is NaN: {_why_not(answer, active, loose, tied)}")
-        )
-    elif flat.any():
-        notes.append(Finding("derivative", "x", None, "is NaN for the undetermined variables"))
-    if established and tied.total:
-        notes.append(
-            Finding(
-                "derivative",
-                "x",
-                None,
-                "is one-sided or NaN in a parameter that moves dependent constraints apart",
-            )
-        )
-    several = (
-        "one-sided, and NaN in a parameter that moves several such"
-        if weak.sum() > 1
-        else "one-sided"
-    )
-    places = model.of_variables(answer.x)
     sections = [
         Section.ranked("active", model.names, active, prices, answer.constraint_detail),
-        Section.ranked("undetermined", model.names, model.of_variables(loose), places),
+        Section.ranked("undetermined", model.names, *map(model.of_variables, (loose, answer.x))),
         tied,
-        Section.of(*notes),
-        Section.ranked(
-            "derivative", model.names, weak, None, lambda _: f"is active with no price: {several}"
-        ),
     ]
-    return Explanation.of(
-        answer.status,
-        sections,
-        advice.converged(answer, bool(active.any()), bool(loose.any()), bool(tied.total)),
-    )
+    if exact is not None:
+        sections += _remarks(answer, exact, bool(tied.total))
+    elif found is not None:
+        sections.append(_note(f"is NaN: {_why_not(answer, active, loose, bool(tied.total))}"))
+    elif mode is Mode.NONE:
+        sections.append(_note(_NO_SECOND))
+    return Explanation.of(answer.status, sections, advice.converged(answer, sections))
 
 
-def _is_on_kink(answer: Answer, active: np.ndarray) -> bool:
-    fault = roughness(answer, active[: answer.model.rows])
-    return fault is not None and fault.kind == "kink"
+def _remarks(answer: Answer, found: Refinement, tied: bool) -> list[Section]:
+    """On a derivative that exists."""
+    model, (kinks, weak_kinks) = answer.model, found.kinks
+    one_sided = "one-sided"
+    if found.weak.sum() + weak_kinks > 1:
+        one_sided += ", and NaN in a parameter that moves several such"
+    weak = lambda _: f"is active with no price: {one_sided}"
+    remarks = [
+        (kinks, Section.of(Finding("holding", "kinks", kinks, suspects(model, KINK)))),
+        (kinks, _note(_ON_KINK)),
+        (weak_kinks, _note(f"is on a kink that holds it with no force: {one_sided}")),
+        (found.flat.any(), _note("is NaN for the undetermined variables")),
+        (tied, _note(_PARTING)),
+        (True, Section.ranked("derivative", model.names, found.weak, None, weak)),
+    ]
+    return [section for due, section in remarks if due]
 
 
-def _mode(answer: Answer) -> Mode:
-    program = answer.model.program
-    functions = lambda x, _: program.bind(answer.parameters).functions(x)
-    with solver_settings():
-        return second_order_mode(functions, answer.rounded(answer.x), (), program.primitives)
+def _note(detail: str) -> Section:
+    return Section.of(Finding("derivative", "x", None, detail))
 
 
-def _refined(answer: Answer, mode: Mode) -> KKTPoint:
-    """The point at which the derivative rule would differentiate."""
-    x, multipliers = answer.rounded(answer.x), answer.judgement.multipliers
-    start = functools.partial(active_set.start, x, multipliers, np.bool_(True))
-    return newton.iterate(answer.model.program, answer.parameters, mode, start, active_set.advance)
-
-
-def _why_not(answer: Answer, active: np.ndarray, loose: np.ndarray, tied: Section) -> str:
-    if fault := roughness(answer, active[: answer.model.rows]):
-        return f"{fault.name} is not smooth here"
+def _why_not(answer: Answer, active: np.ndarray, loose: np.ndarray, tied: bool) -> str:
     if loose.any():
         return "the minimum is not isolated"
-    if tied.total:
+    if tied:
         return "the dependent constraints touch"
+    if fault := roughness(answer, active[: answer.model.rows]):
+        return "; ".join(filter(None, [f"{fault.name} is not smooth here", fault.detail]))
     return "along the active constraints the curvature vanishes or is negative"

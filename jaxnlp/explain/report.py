@@ -32,12 +32,12 @@ HEADINGS = {
     "stationarity": "Variables that are not stationary, and their error over what is allowed",
     "jump": "Likely cause: a jump near this point, and its height",
     "kink": "Likely cause: a kink near this point",
-    "operation": "Operations that may be at fault",
     "noise": "Likely cause: noise in the values, and its size",
     "inconsistent": "Likely cause: a derivative that does not match the values, and by what share",
     "dependent": "Constraints whose gradients depend on each other, or vanish",
     "precision": "Likely cause: precision",
     "active": "Active constraints, and their prices: the objective's gain for a unit of room",
+    "holding": "Kinks on which the solution rests, and how many",
     "undetermined": "Variables that the problem does not determine, and where they are",
     "derivative": "The derivative of the solution",
 }

@@ -9,18 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnlp._jax.nonsmooth import nonsmooth_operations
+from jaxnlp._jax.nonsmooth.listing import BRANCH, JUMP, KINK, OTHER_KINK
 from jaxnlp.core import scales
 from jaxnlp.explain import matrices
-from jaxnlp.explain.model import Answer
-from jaxnlp.explain.report import Finding, Section
+from jaxnlp.explain.model import Answer, Model
+from jaxnlp.explain.report import Finding
 
 INTERVALS = 9  # odd, so that the point itself is inside one
 WIDTHS = (1e-8, 1e-6, 1e-4, 1e-2)  # of the line, nearest first, as shares of the variables' reach
 ZOOMS = 3
 FINEST = 50  # roundings of x, in an interval
 LASTING = 0.3  # the share of a fault that must outlast the zooms
-_SUSPECTS = {"jump": ("jump", "branch"), "kink": ("other kink", "branch")}
+MOST_NAMED = 3
+
+# The kinds of operation that can cause each fault, the likeliest first.
+_SUSPECTS = {
+    "jump": (JUMP, BRANCH),
+    "kink": (OTHER_KINK, BRANCH, KINK),
+    "noise": (JUMP,),
+    "inconsistent": (JUMP,),
+}
 
 
 class _Samples(NamedTuple):
@@ -55,19 +63,17 @@ def roughness(answer: Answer, rows: np.ndarray) -> Finding | None:
             index, only = np.flatnonzero(watched)[worst], np.zeros_like(watched)
             only[index] = True
             if found := _classified(answer, direction, width, only):
-                return Finding(found[0], model.names[index - 1] if index else "objective", found[1])
+                name = model.names[index - 1] if index else "objective"
+                return Finding(found[0], name, found[1], suspects(model, *_SUSPECTS[found[0]]))
     return None
 
 
-def suspects(answer: Answer, fault: str) -> Section:
-    """The operations that can make a fault of this kind, with the user's line for each."""
-    functions = answer.model.program.bind(answer.parameters, as_given=True).functions
-    kinds = _SUSPECTS.get(fault, ())
-    found = nonsmooth_operations(functions, answer.rounded(answer.x)) if kinds else []
-    # A kink that the default solver handles is named only if nothing else could be meant.
-    found = [a for a in found if a.kind in kinds] or [a for a in found if a.kind == fault]
-    places = ((a.name, f"at {a.source}" if a.source else "") for a in found)
-    return Section.of(*(Finding("operation", name, None, place) for name, place in places))
+def suspects(model: Model, *kinds: str) -> str:
+    """The model's operations of these kinds, with their lines."""
+    found = [each for kind in kinds for each in model.nonsmooth if each.kind == kind]
+    named = [f"{name} at {source}" if source else name for _, name, source in found[:MOST_NAMED]]
+    more = f", and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+    return f"see {', '.join(named)}{more}" if found else ""
 
 
 def _classified(

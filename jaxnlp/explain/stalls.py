@@ -8,7 +8,7 @@ from jaxnlp.explain.conflicts import violated
 from jaxnlp.explain.dependence import dependent
 from jaxnlp.explain.model import Answer
 from jaxnlp.explain.report import Explanation, Finding, Section
-from jaxnlp.explain.roughness import roughness, suspects
+from jaxnlp.explain.roughness import roughness
 
 NEARLY = 1000  # times what is allowed: an error that more digits could well remove
 
@@ -27,8 +27,7 @@ def explain_unfinished(answer: Answer) -> Explanation:
     causes, passes = [], not any(section.total for section in found)
     if fault := roughness(answer, held[: model.rows] & model.has_jacobian):
         causes.append(Section.of(fault))
-    if model.has_jacobian and not model.integer.any():
-        causes.append(dependent(answer, held, max(1e-5, 1000 * model.eps)))
+    causes.append(dependent(answer, held, max(1e-5, 1000 * model.eps)))
     near = max(np.max(excess), np.max(errors.rows / errors.allowed_rows, initial=0)) < NEARLY
     if model.dtype == np.float32 and (near or answer.status == Status.STALLED):
         causes.append(Section.of(Finding("precision", "float32", None, "it has seven digits")))
@@ -36,7 +35,6 @@ def explain_unfinished(answer: Answer) -> Explanation:
         detail = "this point is about as good as the default asks"
         causes.append(Section.of(Finding("precision", "tol", None, detail)))
     kinds = [section.findings[0].kind for section in causes if section.total]
-    causes += [suspects(answer, fault.kind)] if fault else []
     return Explanation.of(answer.status, found + causes, advice.unfinished(answer, kinds))
 
 

@@ -123,7 +123,7 @@ def test_a_pole_is_told_from_a_runaway():
 def test_a_jump_is_found_with_its_height():
     found = explained(small(lambda x: bowl(x) + 5 * (x[0] > 0.5)), "STALLED")
     assert amounts(found, "jump") == approx({"objective": 5}, rel=1e-3)
-    assert "x[0]" in amounts(found, "stationarity")
+    assert "x[0]" in amounts(found, "stationarity") and __file__ in detail(found, "jump")
 
 
 @exhaustive

@@ -28,7 +28,7 @@ def test_a_fit_by_gauss_and_newton_takes_a_kinked_row():
     found = jaxnlp.solve(problem, np.ones(4), solver=jaxnlp.InteriorPoint(hessian="gauss_newton"))
     assert found.success
     assert_allclose(found.x, shrunk(centre, 1), atol=1e-7)
-    assert "lies on a kink" in str(jaxnlp.explain(problem, found))
+    assert "holding" in jaxnlp.explain(problem, found).counts
 
 
 def test_a_kink_that_is_not_handled_ends_honestly_and_is_named():
