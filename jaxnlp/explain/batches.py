@@ -1,11 +1,11 @@
 """A batch: its failures, grouped by cause."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxnlp.batch.members import read_axes
@@ -17,39 +17,56 @@ from jaxnlp.explain.report import Explanation, Group
 from jaxnlp.runtime.stages import clock
 
 PATIENCE = 10  # seconds for the members of one status, after the first
+MOST_READINGS, SAMPLES = 64, 3
 # These say how far a member got, and not why it failed.
 _SYMPTOMS = {"violated", "stationarity", "mismatch"}
 
 Member = Callable[[tuple[int, ...]], tuple[Solution, Any]]
 
 
-def members_of(solution: Solution, args: Any, in_axes: Any) -> Member:
-    """From a member's index to its solution and its `args`."""
-    shape, (skeleton, numbers) = np.shape(solution.status), Skeleton.split(args)
-    if in_axes is ...:
-        axes = [0 if np.shape(number)[: len(shape)] == shape else None for number in numbers]
-    elif len(shape) > 1:
-        raise ValueError("`in_axes` needs a batch with one axis. Explain each row of this one.")
-    else:
+def members_of(
+    solution: Solution, args: Any, in_axes: Any, agrees: Callable[[Solution, Any], bool]
+) -> Member:
+    """From a member's index to its solution and its `args`.
+
+    Without `in_axes`, an array that is as long as the batch may still be shared. So each reading is
+    tried, until the functions give values at some members that `agrees` with.
+    """
+    shape, numbers = np.shape(solution.status), Skeleton.split(args)[1]
+    if in_axes is not ...:
+        if len(shape) > 1:
+            raise ValueError("`in_axes` needs a batch with one axis. Explain each row of this one.")
         of_args = in_axes[-1] if isinstance(in_axes, tuple | list) else in_axes
-        axes = read_axes(solution.status, args, (0, of_args))[0][1:]
-    numbers = [
-        a if axis is None else _in_front(a, axis) for a, axis in zip(numbers, axes, strict=True)
+        return _members(solution, args, read_axes(solution.status, args, (0, of_args))[0][1:])
+
+    choices = [(0, None) if np.shape(a)[: len(shape)] == shape else (None,) for a in numbers]
+    readings = list(itertools.islice(itertools.product(*choices), MOST_READINGS))
+    finite = np.argwhere(np.isfinite(solution.value))
+    samples = [tuple(index) for index in finite[:: max(len(finite) // SAMPLES, 1)]]
+    for axes in readings if len(readings) > 1 else []:
+        member = _members(solution, args, axes)
+        with contextlib.suppress(TypeError, ValueError, IndexError):  # The shapes do not fit.
+            if all(agrees(*member(index)) for index in samples):
+                return member
+    return _members(solution, args, readings[0])
+
+
+def _members(solution: Solution, args: Any, axes: Sequence[int | None]) -> Member:
+    skeleton, numbers = Skeleton.split(args)
+    pairs = [
+        (a, False) if i is None else (_in_front(a, i), True)
+        for a, i in zip(numbers, axes, strict=True)
     ]
-    whole = jax.tree.map(lambda a: _in_front(a, 0) if np.ndim(a) else a, solution)
 
     def member(index: tuple[int, ...]) -> tuple[Solution, Any]:
-        own = [a if axis is None else a[index] for a, axis in zip(numbers, axes, strict=True)]
-        return jax.tree.map(lambda a: a[index] if np.ndim(a) else a, whole), skeleton.fill(own)
+        own = skeleton.fill([a[index] if batched else a for a, batched in pairs])
+        return jax.tree.map(lambda a: a[index] if np.ndim(a) else a, solution), own
 
     return member
 
 
 def _in_front(array: Any, axis: int) -> Any:
-    """On the host, where indexing is quick. A random key cannot go there."""
-    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return jnp.moveaxis(array, axis, 0)
-    return np.moveaxis(np.asarray(array), axis, 0)
+    return array.transpose(axis, *(i for i in range(array.ndim) if i != axis))
 
 
 def explain_batch(statuses: np.ndarray, examine: Callable[[Any], Explanation]) -> Explanation:

@@ -1,6 +1,7 @@
 """`explain`: from the user's call to the findings for each status."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -8,12 +9,14 @@ import numpy as np
 
 from jaxnlp._jax.tracing import is_staging, is_traced
 from jaxnlp.core.inputs import NO_ARGS, check_problem, check_solution, read_statement
-from jaxnlp.core.models import restated, split_model
+from jaxnlp.core.models import Frame, restated, split_model
 from jaxnlp.core.problem import Problem
 from jaxnlp.core.solution import Solution
 from jaxnlp.core.status import Status
+from jaxnlp.core.trees import Layout
 from jaxnlp.explain.batches import explain_batch, members_of
 from jaxnlp.explain.conflicts import explain_infeasible
+from jaxnlp.explain.matrices import finite
 from jaxnlp.explain.model import NOT_AT_HAND, Answer, Model
 from jaxnlp.explain.optimum import explain_converged
 from jaxnlp.explain.report import Explanation, Finding
@@ -40,8 +43,8 @@ def explain(
         problem: the one that was solved.
         solution: its solution, or a batch of them.
         args: those of the solve.
-        in_axes: for a batch, as it was given to `solve_batch`. By default, the arrays of `args`
-            that begin with the batch's shape are taken to have a row for each member.
+        in_axes: for a batch, as it was given to `solve_batch`. By default it is worked out from
+            the shapes of `args` and the solutions' values, for batches along the first axis.
 
     Returns:
         A report that prints as a short table. `.findings` holds its lines, up to 1,000 of a kind,
@@ -54,45 +57,66 @@ def explain(
     check_solution(solution)
     if is_staging() or any(map(is_traced, jax.tree.leaves((solution, args)))):
         raise TypeError(NOT_AT_HAND)
-    solution, examiner = dataclasses.replace(solution, history=None), _Examiner(problem)
-    if not np.ndim(solution.status):
-        return examiner.examine(solution, args)
-    member = members_of(solution, args, in_axes)
-    return explain_batch(np.asarray(solution.status), lambda i: examiner.examine(*member(i)))
+    solution, args = jax.tree.map(_on_host, (dataclasses.replace(solution, history=None), args))
+    examiner = _Examiner(problem)
+    # Values that are not finite are what it looks for.
+    with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
+        if not np.ndim(solution.status):
+            return examiner.examine(solution, args)
+        member = members_of(solution, args, in_axes, examiner.agrees)
+        return explain_batch(np.asarray(solution.status), lambda i: examiner.examine(*member(i)))
+
+
+def _on_host(leaf: Any) -> Any:
+    """An array in NumPy, unless that would change its type. Indexing is quick there."""
+    plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+    return np.asarray(leaf) if plain and (leaf.ndim or not leaf.weak_type) else leaf
 
 
 class _Examiner:
-    """Explains solutions of one shape. It traces the problem for the first of them."""
+    """Explains solutions of one problem, which it traces once for each shape of `args`."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._model = problem, None
+        self._problem = problem
+        self._models: dict[Hashable, Model] = {}
 
     def examine(self, solution: Solution, args: Any) -> Explanation:
-        x, frame = split_model(solution.x)
-        whole_args = args if frame is None else (args, frame)
-        if self._model is None:
-            problem = self._problem if frame is None else restated(self._problem, x)
-            self._model = Model(read_statement(problem, x), x, whole_args)
-        answer = Answer(self._model, dataclasses.replace(solution, x=x), whole_args, args)
-        with np.errstate(all="ignore"):
-            found = _with_mismatch(
-                answer, _EXPLAINERS.get(answer.status, explain_unfinished)(answer)
-            )
+        answer, frame = self._answer(solution, args)
+        found = _EXPLAINERS.get(answer.status, explain_unfinished)(answer)
+        if warning := _mismatch(answer):
+            findings, counts = (warning, *found.findings), {"mismatch": 1} | found.counts
+            found = dataclasses.replace(found, findings=findings, counts=counts)
         if frame is None or found.start is None:
             return found
         return dataclasses.replace(found, start=frame.around(found.start))
 
+    def agrees(self, solution: Solution, args: Any) -> bool:
+        return _mismatch(self._answer(solution, args)[0]) is None
 
-def _with_mismatch(answer: Answer, found: Explanation) -> Explanation:
-    """With a warning first, if the problem or its `args` are not those that were solved."""
-    given = float(answer.solution.value)
-    value = answer.model.program.sign * answer.values(answer.x)[0]
-    if answer.status == Status.NOT_FINITE or not abs(value - given) < np.inf:
-        return found
-    # Its terms may be far larger than their sum.
-    size = abs(value) + np.nansum(np.abs(answer.here.gradient * answer.x)) + 1
-    if abs(value - given) <= answer.model.eps**0.4 * size:
-        return found
-    warning = Finding("mismatch", "objective", value, f"the solution has {given:.6g}")
-    counts = {"mismatch": 1} | found.counts
-    return dataclasses.replace(found, findings=(warning, *found.findings), counts=counts)
+    def _answer(self, solution: Solution, args: Any) -> tuple[Answer, Frame | None]:
+        x, frame = split_model(solution.x)
+        whole = args if frame is None else (args, frame)
+        if (shapes := Layout.of(args).shapes) not in self._models:
+            problem = self._problem if frame is None else restated(self._problem, x)
+            self._models[shapes] = Model(read_statement(problem, x), x, whole)
+        model, layouts = self._models[shapes], map(Layout.of, solution.multipliers)
+        if [a.size for a in layouts] != [a.size for a in model.program.shapes.layouts]:
+            raise ValueError(
+                "`solution` has other rows than `problem`. Pass the problem and args of its solve."
+            )
+        return Answer(model, dataclasses.replace(solution, x=x), whole, args), frame
+
+
+def _mismatch(answer: Answer) -> Finding | None:
+    """A sign that the problem or its `args` are not those that were solved."""
+    model, solution, at, x = answer.model, answer.solution, answer.here, np.abs(answer.x)
+    violation = np.max(np.r_[model.violations(at.constraints), answer.lower - answer.upper, 0])
+    # A function's terms may be far larger than their sum.
+    terms = np.nansum(np.abs(at.gradient) * x), np.max(abs(finite(at.jacobian)) @ x, initial=0)
+    for name, value, given, size in (
+        ("objective", model.program.sign * at.objective, float(solution.value), terms[0]),
+        ("violation", float(violation), float(solution.residuals.feasibility), terms[1]),
+    ):
+        if model.eps**0.4 * (abs(value) + size + 1) < abs(value - given) < np.inf:
+            return Finding("mismatch", name, value, f"the solution has {given:.6g}")
+    return None

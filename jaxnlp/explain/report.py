@@ -17,7 +17,7 @@ MOST_GROUPS, MOST_MEMBERS, GROUP_LINES = 6, 10, 4  # shown of a batch
 WIDTH = 100
 
 HEADINGS = {
-    "mismatch": "The objective here is not the solution's value. Are these the args of the solve?",
+    "mismatch": "The functions do not give the solution's values. Are these the args of the solve?",
     "crossed": "Bounds that leave no value, and by how much",
     "conflict": "Constraints in conflict, and by how much each is missed at best",
     "blocking": "What holds them back, and how far each alone would have to give way",

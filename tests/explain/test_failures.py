@@ -198,3 +198,15 @@ def test_a_batch_groups_its_failures_by_cause():
             ("NOT_FINITE", [4], "ineq[2]"),
         ]
         assert "2 INFEASIBLE, at [1, 3]" in str(found)
+
+
+@exhaustive
+def test_shared_data_as_long_as_the_batch_is_not_taken_for_its_rows():
+    problem = small(
+        square, lambda x, p: [x[0] - p["own"], x[1] - p["shared"].sum(), x[2]], upper=4.0
+    )
+    data = {"own": np.array([1.0, 5, 1]), "shared": np.array([1.0, 2, 3])}
+    each = [jaxnlp.solve(problem, START, data | {"own": own}) for own in data["own"]]
+    found = jaxnlp.explain(problem, jax.tree.map(lambda *a: jnp.stack(a), *each), data)
+    assert [group.members for group in found.groups] == [[0, 2], [1]]
+    assert amounts(found.groups[0].explanation, "conflict") == approx({"ineq[1]": 2})

@@ -11,7 +11,8 @@ from pytest import approx
 
 import jaxnlp
 from jaxnlp import Problem
-from tests.support.explanations import amounts, detail, explained
+from jaxnlp.core.solution import Residuals
+from tests.support.explanations import amounts, detail, explained, relabelled
 
 pytestmark = pytest.mark.exhaustive
 STAGES = 200
@@ -63,17 +64,31 @@ def test_the_other_statuses_of_a_sparse_problem():
     assert set(solved.counts) == {"active"} and solved.counts["active"] == 2 * STAGES
 
 
+def ended_at(x, status, problem, *args):
+    """The solution of a solver that ended there, with no multipliers."""
+    rows = problem.ineq(x, *args)
+    zeros = jaxnlp.Multipliers(None, *jax.tree.map(np.zeros_like, (rows, x, x)))
+    residuals = Residuals(np.inf, -min(map(np.min, jax.tree.leaves(rows))), 0.0)
+    value = problem.objective(x, *args)
+    return jaxnlp.Solution(x, value, jaxnlp.Status[status], zeros, residuals, None)
+
+
 def test_two_of_a_million_rows_conflict():
     limits = np.linspace(-9, -1, 1_000_000)
     limits[123_456] = 3
     problem = Problem(lambda x, b: x @ x, ineq=lambda x, b: {"floor": x[0] - b, "roof": 1 - x})
-    multipliers = jaxnlp.Multipliers(
-        None, {"floor": 0 * limits, "roof": np.zeros(2)}, *np.zeros((2, 2))
-    )
-    x = np.array([-20.0, 0])  # It misses every floor.
-    found = jaxnlp.explain(problem, jaxnlp.Solution(x, x @ x, 1, multipliers, None, None), limits)
-    needed = amounts(found, "conflict", "blocking")
+    solution = ended_at(np.array([-20.0, 0]), "INFEASIBLE", problem, limits)  # below every floor
+    needed = amounts(jaxnlp.explain(problem, solution, limits), "conflict", "blocking")
     assert needed == approx({'ineq["floor"][123456]': 2, 'ineq["roof"][0]': 2})
+    stopped = jaxnlp.explain(problem, relabelled(solution, "MAX_ITERATIONS"), limits)
+    assert stopped.counts["violated"] == 1_000_000 and len(str(stopped).splitlines()) < 25
+    assert stopped.findings[0][1:3] == ('ineq["floor"][123456]', 23)
+
+
+def test_a_jacobian_that_does_not_fit_is_not_formed():
+    problem = Problem(lambda x: jnp.sum(jnp.cumsum(x) ** 2), ineq=lambda x: jnp.cumsum(x) + 7998.5)
+    found = jaxnlp.explain(problem, ended_at(-np.ones(8000), "STALLED", problem))
+    assert amounts(found, "violated") == {"ineq[7999]": 1.5, "ineq[7998]": 0.5}
 
 
 COUNTS = Problem(
