@@ -27,7 +27,7 @@ def explain_unfinished(answer: Answer) -> Explanation:
     causes, passes = [], not any(section.total for section in found)
     if fault := roughness(answer, held[: model.rows] & model.has_jacobian):
         causes.append(Section.of(fault))
-    causes.append(dependent(answer, held, max(1e-5, 1000 * model.eps)))
+    causes.append(dependent(answer, _touching(answer), max(1e-5, 1000 * model.eps)))
     near = max(np.max(excess), np.max(errors.rows / errors.allowed_rows, initial=0)) < NEARLY
     if model.dtype == np.float32 and (near or answer.status == Status.STALLED):
         causes.append(Section.of(Finding("precision", "float32", None, "it has seven digits")))
@@ -36,6 +36,14 @@ def explain_unfinished(answer: Answer) -> Explanation:
         causes.append(Section.of(Finding("precision", "tol", None, detail)))
     kinds = [section.findings[0].kind for section in causes if section.total]
     return Explanation.of(answer.status, found + causes, advice.unfinished(answer, kinds))
+
+
+def _touching(answer: Answer) -> np.ndarray:
+    """The equalities, and what is at its limit. Far from a solution, multipliers cannot tell."""
+    near, allowed = answer.tol**0.5, answer.judgement.errors.allowed_rows
+    rows = answer.model.is_eq | (np.abs(answer.here.constraints) <= allowed / near)
+    room = np.minimum(answer.x - answer.lower, answer.upper - answer.x)
+    return np.r_[rows, room <= near * answer.reach] & answer.judgement.active
 
 
 def _gap(answer: Answer, feasible: bool) -> Section:

@@ -82,6 +82,7 @@ def test_two_of_a_million_rows_conflict():
     assert needed == approx({'ineq["floor"][123456]': 2, 'ineq["roof"][0]': 2})
     stopped = jaxnlp.explain(problem, relabelled(solution, "MAX_ITERATIONS"), limits)
     assert stopped.counts["violated"] == 1_000_000 and len(str(stopped).splitlines()) < 25
+    assert "dependent" not in stopped.counts
     assert stopped.findings[0][1:3] == ('ineq["floor"][123456]', 23)
 
 

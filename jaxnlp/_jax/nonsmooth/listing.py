@@ -65,7 +65,7 @@ def _kind(node: Node, sites: Sites, moving: list[bool]) -> str:
     if name in ("select_n", "cond"):
         return BRANCH if moving[0] and is_real(result) else ""
     if name == "convert_element_type":
-        counted = operand.dtype.kind == "b" and is_real(result)
+        counted = operand.dtype.kind in "biu" and is_real(result)
         return JUMP if counted or (is_real(operand) and result.dtype.kind in "iu") else ""
     if name in _JUMPS:
         return JUMP if is_real(operand) else ""
