@@ -33,9 +33,8 @@ class _State(NamedTuple):
 class OptaxMinimizer(Solver):
     """Feed an Optax optimiser the projected gradient, and project its steps onto the bounds.
 
-    It holds no matrix, so it suits any number of variables. The optimiser sees one flat vector, and
-    is given `value`, `grad` and `value_fn`. So one that needs the names or shapes of a pytree's
-    leaves, or parameters of its own kind as `optax.lookahead` does, will not work.
+    It holds no matrix, so it suits any number of variables. The optimiser sees one flat vector, so
+    one that needs the names or shapes of a pytree's leaves will not work.
 
     Args:
         optimizer: an `optax.GradientTransformation`; `optax.lbfgs()` by default. Keep and reuse
