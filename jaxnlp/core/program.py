@@ -284,7 +284,7 @@ def check_dense_size(problem: FlatProblem, user: str) -> None:
 
 def _check_honoured(solver: Solver, problem: FlatProblem) -> None:
     traits = solver.traits()
-    constrained = "InteriorPoint, or GeneralizedLagrangian if the functions are not smooth"
+    constrained = "InteriorPoint, or GeneralizedLagrangian if the functions have jumps"
     for name, kind, stated, honoured, cure in (
         ("eq", "equality constraints", problem.num_eq, traits.equalities, constrained),
         ("ineq", "inequality constraints", problem.num_ineq, traits.inequalities, constrained),

@@ -29,9 +29,10 @@ def explain_converged(answer: Answer) -> Explanation:
     loose |= exact is not None and exact.flat
     tied = dependent(answer, active, model.eps**0.5)
 
+    places = model.of_variables(answer.x)
     sections = [
         Section.ranked("active", model.names, active, prices, answer.constraint_detail),
-        Section.ranked("undetermined", model.names, *map(model.of_variables, (loose, answer.x))),
+        Section.ranked("undetermined", model.names, model.of_variables(loose), places),
         tied,
     ]
     if exact is not None:

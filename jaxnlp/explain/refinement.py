@@ -51,7 +51,7 @@ def refined(answer: Answer, mode: Mode) -> Refinement | None:
     if mode is Mode.NONE or program.algebra.matrix_free:
         return None
     if program.algebra.certificate:
-        if (outcome := _certified(answer)) is None:
+        if (outcome := _certified(answer)) is None or outcome.kinks is None:
             return None
         parameters: Any = Restated.of(program, parameters, outcome.kinks, None)
         outcome = extended(parameters, outcome)

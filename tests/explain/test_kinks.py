@@ -56,7 +56,6 @@ def test_a_smooth_method_that_stalls_on_a_kink_is_sent_to_one_that_solves_the_pr
     problem = jaxnlp.Problem(lambda x: jnp.abs(x[0] - x[1] - 0.1) + jnp.sum((x - 1) ** 2) / 9)
     stopped = jaxnlp.solve(problem, np.array([3.0, 0.0]), solver=jaxnlp.Newton())
     found = jaxnlp.explain(problem, stopped)
-    print(stopped, found)
     assert list(amounts(found, "kink")) == ["objective"] and __file__ in detail(found, "kink")
     assert 'InteriorPoint(hessian="exact")' in found.advice
     solver = jaxnlp.InteriorPoint(hessian="exact")
