@@ -71,9 +71,10 @@ class Reference(NamedTuple):
     def lowered(
         self, problem: FlatProblem, point: Linearization, feasible: Array
     ) -> tuple["Reference", Array]:
-        """With the ceiling that an iterate sets, and whether it does. Noise in f must set none."""
-        ceiling = point.objective + problem.tol**0.5 * self.scale.objective
-        lowest = feasible & (ceiling < self.ceiling)
+        """With the ceiling that an iterate sets, and if it does: by more than any noise in f."""
+        margin = problem.tol**0.5 * self.scale.objective
+        ceiling = point.objective + margin
+        lowest = feasible & (ceiling + margin < self.ceiling)
         return self._replace(ceiling=jnp.where(lowest, ceiling, self.ceiling)), lowest
 
 

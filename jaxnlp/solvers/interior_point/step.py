@@ -79,11 +79,12 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     rough = ending & final_steps.go_on(problem, trial, assessment.optimal, direction)
 
     # set out from the new iterate, or else go on with the search.
+    reference, lowest = trial.reference.lowered(problem, true, moved & assessment.feasible)
     left = search._replace(filter=select(moved, decision.filter, search.filter))
     arrived = arrived._replace(
         point=trial.point._replace(duals=duals),
         search=left.along(barrier, trial, direction, moved).afresh(trial.mu != state.barrier.mu),
-        termination=ended._replace(stalls=ended.stalls + idle),
+        termination=ended._replace(stalls=jnp.where(lowest, 0, ended.stalls + idle)),
         memory=memory,
         report=report._replace(iterations=report.iterations + (moved | final)),
     )
@@ -95,7 +96,6 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     retried = select(final, search._replace(step=onward), retried)
     accepted = jnp.where(final, assessment.optimal & ~rough, accepted)
     stayed = state._replace(search=retried, barrier=state.barrier.after_rejection())
-    reference, lowest = trial.reference.lowered(problem, true, moved & assessment.feasible)
     first = state.start._replace(x=jnp.where(lowest, trial.point.x, state.start.x))
     after = select(accepted, arrived, stayed)._replace(
         final_steps=final_steps, push=0 * state.push, reference=reference, start=first

@@ -25,7 +25,7 @@ class Termination(NamedTuple):
     Attributes:
         at_saddle: the point is stationary, and its inertia is wrong.
         escapes: the saddles left.
-        stalls: the steps and searches that led nowhere.
+        stalls: the steps and searches that led nowhere, since the objective last fell clearly.
     """
 
     at_saddle: Array
