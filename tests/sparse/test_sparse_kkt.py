@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from jaxnlp._jax.backends import ACCELERATOR, compiling_for
 from jaxnlp._jax.lanes import map_lanes
 from jaxnlp.linalg.multifrontal import front_size
 from jaxnlp.linalg.sparse import Pattern, SparseMatrix
@@ -91,6 +92,17 @@ def test_each_member_has_its_exact_inertia_and_solution(layout):
     for member in (0, 3):
         expected = dense_solution(hessian, jacobian, primal[:, member], *others)
         np.testing.assert_allclose(found[:, member], expected, atol=1e-6 * abs(expected).max())
+
+
+def test_the_forms_for_an_accelerator_give_the_same_solution():
+    generator = np.random.default_rng(0)
+    jacobian = band(9).toarray()[::2] * generator.normal(size=(5, 9))
+    jacobian[2], hessian = 0, band(9).toarray()
+    inputs = np.full(9, 3.0), np.ones(5), generator.normal(size=9), generator.normal(size=5)
+    with compiling_for(ACCELERATOR):
+        correct, found = jax.jit(solver_of(hessian, jacobian))(*inputs)
+    assert correct
+    np.testing.assert_allclose(found, dense_solution(hessian, jacobian, *inputs), atol=1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-5), (np.float32, 1e-2)])
