@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -29,7 +30,7 @@ def describe_machine() -> str:
     device = jax.devices()[0]
     host = f"{cpu_name()}, {len(available_cores())} core(s)"
     where = host if device.platform == "cpu" else f"{device.device_kind}; host {host}"
-    return f"JAX {jax.__version__} on {device.platform}: {where}"
+    return f"JAX {version('jax')} on {device.platform}: {where}"
 
 
 def device_dtypes() -> tuple[str, ...]:
