@@ -47,15 +47,17 @@ def judged(found: jaxnlp.Solution, excess: float, best: float, dtype: str) -> di
     }
 
 
-def compare(model: Model, dtype: str, timing: bool, slopes: bool) -> dict[str, Any]:
+def compare(build: Callable[[], Model], dtype: str, timing: bool, slopes: bool) -> dict[str, Any]:
+    model = build()
     peer, a = model.peer(1e-8), np.dtype(dtype).type(model.a)
     theirs, their_seconds = timed(lambda: peer(model.a))
     solve = lambda a: jaxnlp.solve(model.problem, model.x0.astype(dtype), a)
     compiled = jax.jit(solve)
     found, seconds = timed(lambda: compiled(a)) if timing else (solve(a), None)
     with jax.enable_x64():
+        objective = build().problem.objective  # JAX has kept the first one's data in its dtype.
         points = theirs if model.optimum is None else model.optimum, np.asarray(found.x, float)
-        best, value = (float(model.problem.objective(x, np.float64(model.a))) for x in points)
+        best, value = (float(objective(x, np.float64(model.a))) for x in points)
     row = judged(found, best - value if model.problem.maximize else value - best, best, dtype)
     if slopes and model.has_slope:
         tight = model.peer(1e-12)
@@ -88,7 +90,7 @@ def main() -> None:
 
     rows = []
     for name in filter(MODELS.__contains__, names):
-        row = compare(MODELS[name](), dtype, not options.no_timing, not options.no_slopes)
+        row = compare(MODELS[name], dtype, not options.no_timing, not options.no_slopes)
         rows.append({"model": name} | row)
         print(name, *row.values(), file=sys.stderr, flush=True)
         jax.clear_caches()

@@ -117,6 +117,7 @@ class Rounding(NamedTuple):
         error: the part of the gradient that the slopes fail to certify, by variable.
         terms: the largest that the kinks' terms in the gradient could be.
         cost: what rounding, of the kinks and of the arithmetic, adds to the Lagrangian.
+        gap: the convex kinks' duality gap, which central slopes bring down to that cost.
         tightening: the most that it takes from each inequality, at a bluntness of one.
     """
 
@@ -127,6 +128,7 @@ class Rounding(NamedTuple):
     error: Array
     terms: Array
     cost: Array
+    gap: Array
     tightening: Array
 
 

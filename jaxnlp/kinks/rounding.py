@@ -32,6 +32,7 @@ class _Group(NamedTuple):
     sums: tuple[Array, ...]
     lowering: Array
     cost: Array
+    gap: Array
 
 
 def rounding(
@@ -47,7 +48,7 @@ def rounding(
     absolute = magnitudes(jacobian)
     over = (by_group(model.groups, absolute.dot(moves)) for moves in (request.lengths, jnp.abs(x)))
     groups = [_group(problem, *own) for own in zip(model.groups, seen, *over, strict=True)]
-    sizes, responses, sums, lowerings, costs = map(list, zip(*groups, strict=True))
+    sizes, responses, sums, lowerings, costs, gaps = map(list, zip(*groups, strict=True))
     error, terms, spread = (absolute.transpose_dot(flattened(a)) for a in zip(*sums, strict=True))
 
     held = [each.held for each in seen]
@@ -60,6 +61,7 @@ def rounding(
         error=error,
         terms=terms,
         cost=jnp.sum(flattened(costs)),
+        gap=jnp.sum(flattened(gaps)),
         tightening=jnp.maximum(-finite_part(along(sizes))[problem.num_eq :], 0),
     )
     solver: Any = problem.algebra.kkt
@@ -72,8 +74,9 @@ def _group(problem: FlatProblem, group: Site, seen: Seen, changes: Array, terms:
     family, kinks, slopes, weight = FAMILIES[group.kind], seen.kinks, seen.held.slopes, seen.weight
     shares, room, gap = family.shares(slopes), family.room(slopes), family.gap(kinks, slopes)
     size = jnp.sum(shares * changes, axis=1)
-    noise = size + jnp.sum(shares * (terms + jnp.abs(kinks.argument)), axis=1)
-    noise *= scales.rounding(size.dtype)
+    noise = scales.rounding(size.dtype) * jnp.sum(
+        shares * (terms + jnp.abs(kinks.argument)), axis=1
+    )
     convex = jnp.where(seen.held.curvature == 0, jnp.maximum(weight, 0), 0)
 
     # As with a multiplier, a slope is an error in as far as it leaves a gap.
@@ -84,4 +87,4 @@ def _group(problem: FlatProblem, group: Site, seen: Seen, changes: Array, terms:
     sums = tuple(shares * (strength * by)[:, None] for by in (slack, 1, DISTANT + room))
     lowering = jnp.where(convex > 0, kinks.width * family.excess(slopes) - gap, 0)
     cost = strength * (kinks.excess + room * noise)
-    return _Group(size, seen.response(group).times(convex), sums, lowering, cost)
+    return _Group(size, seen.response(group).times(convex), sums, lowering, cost, convex * gap)

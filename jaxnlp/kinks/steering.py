@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlp.core import kkt
-from jaxnlp.core.status import RUNNING, Status
+from jaxnlp.core.status import RUNNING
 from jaxnlp.core.trees import select
+from jaxnlp.kinks.bluntness import PATIENCE, has_failed, is_finest, next_bluntness
 from jaxnlp.kinks.certificate import certificate
 from jaxnlp.kinks.memory import Findings, Widths
 from jaxnlp.kinks.model import flattened
 from jaxnlp.kinks.stiffness import Stiffened
 from jaxnlp.linalg.dense import max_norm
-from jaxnlp.solvers.interior_point import barrier_update
 from jaxnlp.solvers.interior_point.barrier import Barrier, Trial
-from jaxnlp.solvers.interior_point.barrier_update import MU_DECREASE, Errors
 from jaxnlp.solvers.interior_point.direction import Direction
 from jaxnlp.solvers.interior_point.line_search import Decision
 from jaxnlp.solvers.interior_point.scaling import OBJECTIVE_SLOPE
@@ -26,9 +25,6 @@ from jaxnlp.solvers.interior_point.watchdog import Watchdog, descends
 STRIKES = 3  # a step or two may cross a kink on the way to a smooth solution
 BLAME = 0.5  # the share of a step's promise that kinks must undo, for a strike
 SHORT = 0.3  # in lengths: a longer step overshoots smooth bends too, and counts once a search
-PATIENCE = 6  # halvings of a step, or iterations at one width, that show something to be amiss
-WIDENING = 30.0  # the factor of a bluntness that has proved too small, or too large
-MOST_WIDENINGS = 4  # so that the bluntness falls in the end
 
 
 def steering_of(barrier: Barrier, state: State, trial: Trial) -> "Smooth":
@@ -76,12 +72,9 @@ class Steering(Smooth):
     def __init__(self, barrier: Barrier, state: State, findings: Findings) -> None:
         super().__init__(barrier, state)
         self.findings, self.rounding, self.memory = findings, findings.rounding, state.memory
-        self.problem, self.rounded = (
-            barrier.problem,
-            state.memory.engaged & ~state.restoration.active,
-        )
-        hessian: Any = self.problem.algebra.hessian
-        self.groups, self.finest = hessian.groups, self.problem.tol / WIDENING
+        hessian: Any = barrier.problem.algebra.hessian
+        self.problem, self.groups = barrier.problem, hessian.groups
+        self.rounded = state.memory.engaged & ~state.restoration.active
 
     def pulled(self, trial: Trial) -> Trial:
         gradient, residual = (a + self.rounding.pull for a in (trial.gradient, trial.dual_residual))
@@ -111,7 +104,10 @@ class Steering(Smooth):
         same = trial.linear.objective >= memory.tested - kkt.MARGIN * self.problem.tol * unit
         self._flips = jnp.where(same, memory.flips, 0)
         untested = self.findings.tied & (self._flips < 2)
-        is_kkt &= memory.widths.bluntness < 2 * self.finest
+        # The check passes sooner than the value is as good as the tolerance can make it.
+        patient = (self.state.barrier.iterations < PATIENCE) & (self.state.termination.stalls == 0)
+        rough = patient & (self.rounding.gap > 2 * self.rounding.cost)
+        is_kkt &= is_finest(self.barrier, memory.widths.bluntness) & ~rough
         self._to_flip = is_kkt & untested
         slopes = certificate(self.problem, self.groups, self.findings.seen, memory.engaged, unit)
         assessment = assessment._replace(optimal=assessment.optimal & ~untested, kinks=slopes)
@@ -164,11 +160,11 @@ class Steering(Smooth):
         counted = (self.state.phase == Phase.TRIAL) & ~memory.engaged
         counted &= short | (search.backtracks + search.corrections == 0)
         memory = memory._replace(strikes=memory.strikes + (blamed & counted))
-        troubled = (after.termination.stalls > 0) | _failed(after)
+        troubled = (after.termination.stalls > 0) | has_failed(after)
         if after.watchdog is not None:
             troubled |= after.watchdog.strict
         due = memory.strikes >= jnp.where(troubled, 1, STRIKES)
-        due &= ~memory.engaged & ((after.report.status == RUNNING) | _failed(after))
+        due &= ~memory.engaged & ((after.report.status == RUNNING) | has_failed(after))
 
         after, zero = after._replace(memory=memory), 0 * after.push
         begun = _again(after)._replace(
@@ -198,14 +194,12 @@ class Steering(Smooth):
         memory, barrier, unit = after.memory, self.barrier, after.scaling.objective
         first = (memory.widths.bluntness == 0) & (after.phase != Phase.START)
         sizes = [each.width(group) for each, group in zip(memory.seen, self.groups, strict=True)]
-        due, bluntness, stalls = self._bluntness(after, trial, direction, flattened(sizes))
+        found = trial, direction, self.rounding, flattened(sizes)
+        due, bluntness, stalls = next_bluntness(barrier, (self.state, after), *found)
         bluntness = jnp.where(first, FIRST_MU, bluntness)
-        each, relaxation = (
-            [bluntness * size for size in sizes],
-            bluntness * self.rounding.tightening,
-        )
+        relaxation = bluntness * self.rounding.tightening
         memory = memory._replace(
-            widths=Widths(bluntness, each, relaxation),
+            widths=Widths(bluntness, [bluntness * size for size in sizes], relaxation),
             strikes=memory.strikes + (~first & (bluntness > 2 * memory.widths.bluntness)),
         )
 
@@ -225,57 +219,6 @@ class Steering(Smooth):
             memory=memory,
         )
         return select(first | due, following, after)
-
-    def _bluntness(
-        self, after: State, trial: Trial, direction: Direction, sizes: Array
-    ) -> tuple[Array, Array, Array]:
-        """Whether the widths are to change; the next bluntness; and the stalls that then count."""
-        state, memory, spent = self.state, after.memory, after.barrier.iterations
-        bluntness, running = memory.widths.bluntness, after.report.status == RUNNING
-        moved = running & (after.report.iterations > state.report.iterations)
-        moved &= (after.phase == Phase.TRIAL) | (after.phase == Phase.REFACTOR)
-        moved &= ~after.restoration.active
-
-        # The rounded problem is solved once a step promises less than the rounding costs.
-        cost = self.rounding.cost + trial.mu * jnp.sum(self.barrier.present)
-        own = trial._replace(dual_residual=trial.dual_residual - self.rounding.pull)
-        error = Errors.of(self.barrier, own, jnp.asarray(False)).total(trial.mu)
-        solved = (jnp.abs(direction.slope) <= cost) & (error <= barrier_update.SOLVED * bluntness)
-        slow = spent >= barrier_update.MOST_ITERATIONS
-        solved = (solved & after.inertia.slight) | (
-            after.termination.stalls > state.termination.stalls
-        )
-        solved = moved & (solved | (slow & (trial.theta <= barrier_update.NEARLY_FEASIBLE)))
-        fall = jnp.where(spent <= 1, jnp.minimum(MU_DECREASE, jnp.sqrt(bluntness)), MU_DECREASE)
-        # If the check fails even at the finest, a small term needs a sharper kink still.
-        beyond = bluntness < 2 * self.finest
-        lower = jnp.where(beyond, bluntness / WIDENING, jnp.maximum(fall * bluntness, self.finest))
-        solved &= ~beyond | (~after.report.assessment.optimal & (slow | (spent > 1)))
-        following = jnp.where(
-            solved, jnp.maximum(lower, self.finest * self.barrier.eps**0.5), bluntness
-        )
-
-        # A row that is met only near a kink may be out of reach while that is rounded.
-        restoring = running & after.restoration.active & (after.barrier.mu < trial.mu)
-        retry = _failed(after) & ~beyond
-        following = jnp.where(restoring, MU_DECREASE * bluntness, following)
-        following = jnp.where(retry, bluntness / WIDENING, following)
-
-        # Steps crawl along kinks that are too sharp for the distance still to go.
-        crawls = moved & (spent >= PATIENCE) & (-direction.slope > OBJECTIVE_SLOPE * cost)
-        crawls &= (memory.strikes < MOST_WIDENINGS) & (WIDENING * bluntness < FIRST_MU)
-        in_force = jnp.sum(flattened(memory.widths.each))
-        outgrown = moved & (bluntness * jnp.sum(sizes) > OBJECTIVE_SLOPE * in_force)
-        following = jnp.where(
-            crawls, WIDENING * bluntness, jnp.where(outgrown, bluntness, following)
-        )
-        stalls = jnp.where(solved & beyond, after.termination.stalls + 1, state.termination.stalls)
-        due = solved | restoring | retry | crawls | outgrown
-        return due, following, jnp.where(retry, 0, stalls)
-
-
-def _failed(state: State) -> Array:
-    return (state.report.status == Status.STALLED) | (state.report.status == Status.INFEASIBLE)
 
 
 def _again(state: State) -> State:
