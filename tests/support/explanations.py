@@ -21,6 +21,7 @@ def explained(problem, status, *args, x0=START, **options):
     assert solution.status == jaxnlp.Status[status]
     found = jaxnlp.explain(problem, solution, *args)
     assert found.status == solution.status and status in str(found)
+    assert "mismatch" not in found.counts
     assert ("jaxnlp.explain" in str(solution)) == (status != "CONVERGED")
     return found
 
