@@ -99,7 +99,7 @@ def test_learn_costs(run):
 
 @pytest.mark.exhaustive
 def test_lasso_weight(run):
-    truth, fit, errors = run(lasso_weight)
+    truth, fit, errors = run(lasso_weight, picture=False)
     assert fit.success and errors[-1] < 0.7 * errors[0]
     kept = np.abs(fit.x) > 1e-4
     assert kept[truth != 0].all() and kept.sum() < truth.size / 2
