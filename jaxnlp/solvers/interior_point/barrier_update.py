@@ -15,7 +15,7 @@ from jaxnlp.solvers.interior_point.barrier import Barrier, Trial
 
 MU_DECREASE = 0.2  # their κ_μ
 SOLVED = 10.0  # their κ_ε, times μ: the error at which a barrier problem counts as solved
-MOST_ITERATIONS = 10  # or the iterations spent on it, if θ is below the next
+MOST_ITERATIONS = 10  # spent on it, if θ is below the next; or in free steps that gain nothing
 NEARLY_FEASIBLE = 1e-2
 LARGE_MULTIPLIER = 100.0  # their s_max: beyond it, errors are measured relative to the multipliers
 STRAINED = 1e4  # the scaled multiplier beyond which rows that nearly hold are relaxed
@@ -23,7 +23,6 @@ RELAXATION = 1e-2  # times μ, shared out, since along a chain of rows the resid
 MOST_CUT_STEPS = 3  # fewer happen by chance as the active set is found
 BLOCKED = 1e-2  # an α so small shows a barrier that is too thin by about that factor
 FREE_MU = 3e-2  # the scaled μ below which a nonlinear problem's model is taken to be good
-FREE_PATIENCE = 5  # free steps in which the error must fall by a tenth
 MANY_GAPS = 100  # with fewer, quasi-Newton steps soon open again those that closed too early
 CENTRED = 0.05  # the share of the duality gap that such a step may promise, for μ to be halved
 
@@ -101,7 +100,7 @@ class BarrierUpdate(NamedTuple):
         none, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         return cls(zero + 1, zero, zero + jnp.inf, none, none, no, no, ~no)
 
-    def may_be_free(self, barrier: Barrier, trial: Trial, quadratic: Array) -> Array | None:
+    def may_be_free(self, barrier: Barrier, trial: Trial, quadratic: Array | bool) -> Array | None:
         """Whether the next step may choose its μ; None if no step of this problem ever could."""
         problem = barrier.problem
         if barrier.present.size == problem.num_eq or problem.algebra.hessian.quasi_newton:
@@ -158,7 +157,7 @@ class BarrierUpdate(NamedTuple):
             jnp.where(new | free, 0, cut),
             self.fallen | (~free & (mu < trial.mu)),
             self.free,
-            self.trusted & ~(free & (iterations >= FREE_PATIENCE)),
+            self.trusted & ~(free & (iterations >= MOST_ITERATIONS)),
         )
         return following, (jnp.abs(mu - trial.mu) > trial.mu / 2) | falls
 

@@ -133,7 +133,7 @@ def search_direction(
     if kind.least_mu is not None:  # The predictor stands in for the first of the two solves.
         monotone = kind.least_mu == 0
         _, dy, _, d_gaps = towards(monotone * target, monotone * damping, 0.0)
-        chosen, products = _corrector(barrier, trial, over(d_gaps, gaps), kind.least_mu)
+        chosen, products = _corrector(barrier, trial, over(d_gaps, gaps), kind)
         target = jnp.where(monotone | ~barrier.present, target, over(products, gaps))
         damping, mu = select(monotone, (damping, mu), (damping * (chosen / mu), chosen))
     dx, dy, d_slack, d_gaps = towards(target, damping, dy)
@@ -182,18 +182,19 @@ def _fit_damping(barrier: Barrier, trial: Trial, exempt: Array) -> Array | int:
     return jnp.where(exempt, 0, slope / (FIT_REACH * scaling.objective))
 
 
-def _corrector(barrier: Barrier, trial: Trial, opening: Array, least: Array) -> tuple[Array, Array]:
+def _corrector(barrier: Barrier, trial: Trial, opening: Array, kind: Kind) -> tuple[Array, Array]:
     """Mehrotra's (1992) μ, and the products of gaps and duals to aim at.
 
     The step with μ = 0 adds the share `opening` to each gap, and so takes `fading` off its dual.
     """
+    assert kind.least_mu is not None
     products, fading = barrier.products(trial), 1 + opening
     primal, dual = (1 / jnp.max(rates, initial=1) for rates in (-opening, fading))
     now = jnp.sum(products) / barrier.count
     predicted = jnp.sum(products * (1 + primal * opening) * (1 - dual * fading)) / barrier.count
-    mu = jnp.fmax(now * jnp.minimum(predicted / now, 1) ** 3, least)
-    # Only the part of the step that could be taken tells of its second-order term.
-    return mu, mu + primal * dual * products * opening * fading
+    mu = jnp.fmax(now * jnp.minimum(predicted / now, 1) ** 3, kind.least_mu)
+    # Unless the model is exact, only the part of the step that could be taken tells of its error.
+    return mu, mu + jnp.where(kind.quadratic, 1, primal * dual) * products * opening * fading
 
 
 def _complementarity(barrier: Barrier, trial: Trial, kind: Kind) -> tuple[Array, Array]:

@@ -70,9 +70,9 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     at_saddle, correct = state.termination.at_saddle, searching & ~accepted & decision.correctable
     ending = final | (stationary & is_kkt & ~at_saddle)
     active = active_set(barrier, trial, state.point, state.point.duals + search.step.duals, final)
-    kind = Kind(correct, measuring, at_saddle, ending, *active)
+    kind = Kind(correct, measuring, at_saddle, ending, *active, quadratic=quadratic)
     aimed, least_free = kinks.aimed(trial), least_mu * ~kinks.rounded
-    arrived, direction = _directed(barrier, arrived, aimed, kind, least_free, quadratic)
+    arrived, direction = _directed(barrier, arrived, aimed, kind, least_free)
     trial = trial._replace(mu=arrived.barrier.mu)
     ended, minimum, undecided = _second_order(arrived, stationary, direction)
     final_steps = state.final_steps.after(final)
@@ -143,10 +143,10 @@ def _updated(
 
 
 def _directed(
-    barrier: Barrier, state: State, trial: Trial, kind: Kind, least_mu: Array, quadratic: Array
+    barrier: Barrier, state: State, trial: Trial, kind: Kind, least_mu: Array
 ) -> tuple[State, Direction]:
     """The direction. A plain Newton step may choose its own μ, if `least_mu` is positive."""
-    free = state.barrier.may_be_free(barrier, trial, quadratic)
+    free = state.barrier.may_be_free(barrier, trial, kind.quadratic)
     if free is None:
         return state, search_direction(barrier, trial, state.restoration, state.inertia, kind)
     special = kind.correction | kind.fit | kind.escape | kind.final | state.restoration.active

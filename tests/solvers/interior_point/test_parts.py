@@ -14,7 +14,7 @@ from jaxnlp.core.flat import Values
 from jaxnlp.core.status import RUNNING
 from jaxnlp.solvers.interior_point.active_set import active_set
 from jaxnlp.solvers.interior_point.barrier import Barrier, Point
-from jaxnlp.solvers.interior_point.barrier_update import FREE_PATIENCE, BarrierUpdate, Step
+from jaxnlp.solvers.interior_point.barrier_update import MOST_ITERATIONS, BarrierUpdate, Step
 from jaxnlp.solvers.interior_point.direction import Kind, search_direction
 from jaxnlp.solvers.interior_point.filter import ENTRIES, Filter
 from jaxnlp.solvers.interior_point.inertia_correction import (
@@ -168,8 +168,8 @@ def test_mu_rises_to_what_steps_gain_when_the_boundary_keeps_cutting_them():
 def test_free_steps_are_given_up_once_the_error_stops_falling():
     update = BarrierUpdate.first(jnp.zeros(()))._replace(free=YES)
     full = Step(YES, NO, ZERO + 1, ZERO, ZERO)
-    history = [update := _next_mu(update, first_trial(), full) for _ in range(FREE_PATIENCE + 1)]
-    assert [bool(each.trusted) for each in history] == [True] * FREE_PATIENCE + [False]
+    history = [update := _next_mu(update, first_trial(), full) for _ in range(MOST_ITERATIONS + 1)]
+    assert [bool(each.trusted) for each in history] == [True] * MOST_ITERATIONS + [False]
     assert_allclose(update.mu, np.mean([3, 1, 0.5, 2]))
 
 
