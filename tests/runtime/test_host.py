@@ -159,9 +159,14 @@ def test_a_time_limit_that_cannot_be_kept_is_refused(solve, transform):
 def test_ctrl_c_stops_the_work_and_the_next_solve_runs(solve):
     run = lambda x0: solve(BOWL, np.full((2, 1), x0), solver=ENDLESS)
     run(0.0)
-    with pytest.raises(KeyboardInterrupt):
-        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-        run(1.0)
+    # A process that a shell starts in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+            run(1.0)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert run(0.0).success.all()
 
 

@@ -54,11 +54,7 @@ def answered(problem, args, x, value=0.0, solver=None, smoothing=None, own=False
         flat = {name: zero + multipliers.get(name, 0) for name, zero in zeros.items()}
         status, value = jnp.int32(Status.CONVERGED), jnp.asarray(value, x.dtype)
         outcome = Outcome(x, value, status, Multipliers(**flat), None, None)
-        # Both modes then share one search for the point.
-        eagerly = lambda function: function
-        return differentiable(
-            program, program.parameters, outcome, own, smoothing, over_members=eagerly
-        )
+        return differentiable(program, program.parameters, outcome, own, smoothing)
 
 
 # One family of problems in the variables u, so that a dtype compiles once. A row is
