@@ -17,8 +17,8 @@ def explain_unbounded(answer: Answer) -> Explanation:
     depends on it.
     """
     model, at, x = answer.model, answer.here, answer.x
-    gains = np.nan_to_num(np.abs(at.gradient * x))
-    leading = gains >= model.eps**0.5 * np.max(gains)
+    gains = np.nan_to_num(-at.gradient * x)
+    leading = gains > model.eps**0.5 * np.max(gains, initial=0)
     terms = sparse.coo_array(abs(matrices.finite(at.jacobian @ sparse.diags_array(x))))
     terms.data *= terms.data >= LARGE_TERM * matrices.largest(terms, 1)[terms.row]
     # An inequality with room for all its terms ties nothing.

@@ -159,12 +159,16 @@ class Barrier:
         num_eq = self.problem.num_eq
         return Multipliers(duals[:num_eq], duals[num_eq : self.rows], *self.sides(duals))
 
-    def with_fixed(self, duals: Array, slope: Array) -> Array:
-        """The duals, with the bounds of each fixed variable taking up the Lagrangian's `slope`."""
-        if len(self.signs) < 2:
+    def taking_up(self, slope: Array, trial: "Trial", reach: Array) -> Array:
+        """The duals, with the Lagrangian's `slope` on the bounds that fix x or are within reach."""
+        duals = trial.point.duals
+        if not self.signs:
             return duals
-        taken = jnp.maximum(joined(jnp.zeros(self.rows, slope.dtype), slope, -slope), 0)
-        return jnp.where(self.each(jnp.ones(self.rows, bool), self.free), duals, taken)
+        taken = joined(jnp.zeros(self.rows, slope.dtype), *(sign * slope for sign in self.signs))
+        near = self.present & (trial.gaps < self.each(jnp.zeros(self.rows, slope.dtype), reach))
+        near &= self.each(jnp.zeros(self.rows, bool), self.free) & (taken > 0)
+        fixed = self.each(jnp.zeros(self.rows, bool), ~self.free)
+        return jnp.where(fixed | near, jnp.maximum(taken, 0), duals)
 
     def clear(self, x: Array, push: Array) -> Array:
         """Move each variable at least so far inside its bounds, as in their section 3.6."""

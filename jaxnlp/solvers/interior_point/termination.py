@@ -42,9 +42,11 @@ class Termination(NamedTuple):
         """The shared success check, whether it is a KKT point, and the duals that were checked."""
         linear, point = trial.linear, trial.point
         slope = linear.gradient - linear.jacobian.transpose_dot(point.y)
-        duals = barrier.with_fixed(point.duals, slope)
+        stalled = self.stalls > 0
+        # Steps cannot mend the dual of a gap that has closed too far.
+        duals = barrier.taking_up(slope, trial, stalled * barrier.problem.tol * trial.scale.lengths)
         sizes = trial.reference, trial.scale, trial.curvature
-        multipliers, stalled = barrier.multipliers(duals), self.stalls > 0
+        multipliers = barrier.multipliers(duals)
         return *kkt.conditions(barrier.problem, linear, multipliers, *sizes, stalled, *more), duals
 
     def second_order(

@@ -234,3 +234,14 @@ def test_many_bounds_are_met_together_and_not_one_to_a_step():
     solution = solve(problem, x0)
     assert solution.success and solution.stats.iterations < 50
     assert_allclose(solution.x, np.sign(x0), atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_complementary_variables_can_both_end_at_zero(dtype):
+    """The row has no slope there, so its multiplier runs away, and the bounds must take over."""
+    distance = lambda x, p: p[1] @ (x + p[0]) ** 2
+    problem = Problem(distance, eq=lambda x, p: x[:2] * x[2:], lower=0.0)
+    members = np.random.default_rng(0).uniform(0.2, 3, (40, 3, 4)).astype(dtype)
+    solutions = [solve(problem, member[2], member[:2]) for member in members]
+    assert sum(found.success for found in solutions) >= 38
+    assert all(np.max(found.x) < 1e-2 for found in solutions if found.success)
