@@ -100,12 +100,17 @@ class BarrierUpdate(NamedTuple):
         none, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         return cls(zero + 1, zero, zero + jnp.inf, none, none, no, no, ~no)
 
+    @property
+    def strained(self) -> Array:
+        """Multipliers have grown so large that the rows are relaxed."""
+        return self.relaxation > 0
+
     def may_be_free(self, barrier: Barrier, trial: Trial, quadratic: Array | bool) -> Array | None:
         """Whether the next step may choose its μ; None if no step of this problem ever could."""
         problem = barrier.problem
         if barrier.present.size == problem.num_eq or problem.algebra.hessian.quasi_newton:
             return None
-        good = quadratic | (self.mu < FREE_MU * trial.scaling.objective)
+        good = quadratic | ((self.mu < FREE_MU * trial.scaling.objective) & ~self.strained)
         return None if barrier.projects else self.trusted & good & jnp.any(barrier.present)
 
     def after_rejection(self) -> "BarrierUpdate":
@@ -115,7 +120,7 @@ class BarrierUpdate(NamedTuple):
     def least(self, barrier: Barrier, trial: Trial, passing: Array) -> Array:
         """A μ at which the success check should pass with room to spare, as it is `passing`."""
         # An inequality that uses its relaxation is missed by that much, times its multiplier.
-        missed = jnp.maximum((self.relaxation > 0) * RELAXATION * trial.largest_multiplier, 1)
+        missed = jnp.maximum(self.strained * RELAXATION * trial.largest_multiplier, 1)
         least = barrier.problem.tol * trial.scaling.objective / (10 * missed)
         # If the check fails even there, a small term of the objective needs a smaller μ still.
         deeper = jnp.maximum(trial.mu / 100, least * barrier.eps**0.5)
@@ -142,7 +147,7 @@ class BarrierUpdate(NamedTuple):
         # Constraints that leave the barrier no interior drive the multipliers to infinity. A
         # residual that falls only as fast as μ keeps them bounded (Haeser, Hinder and Ye, 2021).
         strained = (trial.largest_multiplier > STRAINED) & (trial.theta < NEARLY_FEASIBLE**2)
-        needed = (self.relaxation > 0) | strained
+        needed = self.strained | strained
         share = jnp.where(jnp.any(barrier.present), jnp.minimum(mu / unit, 1), least / unit)
 
         error = errors.total(mu * ~free)

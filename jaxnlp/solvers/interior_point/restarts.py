@@ -95,7 +95,8 @@ def begin(
         ),
         inertia=InertiaCorrection.first(0 * first.push),
         restoration=state.restoration._replace(theta=0 * first.push),
-        termination=state.termination,
+        barrier=after.barrier._replace(trusted=after.barrier.trusted & ~go_back),
+        termination=state.termination._replace(stalls=jnp.minimum(state.termination.stalls, 1)),
         # A secant from a stationary point would lead straight back to it.
         memory=select(nudged, state.memory, after.memory),
     )

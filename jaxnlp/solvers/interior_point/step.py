@@ -110,6 +110,8 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     worse = minimum & is_kkt & ~assessment.optimal
     go_back = worse & ~state.start.returned
     status = _status(after, trial, (final | minimum) & (worse | ~rough) & ~go_back)
+    # Multipliers that have run away stall the steps, even beside a solution.
+    go_back |= (status == Status.STALLED) & after.barrier.strained & ~state.start.returned
     falling = moved & (trial.linear.objective < search.merit.objective) & ~assessment.optimal
     unbounded = falling & termination.is_unbounded(barrier, trial, direction)
     report = report._replace(status=jnp.where(unbounded, Status.UNBOUNDED, status))
