@@ -113,6 +113,13 @@ class BarrierUpdate(NamedTuple):
         good = quadratic | ((self.mu < FREE_MU * trial.scaling.objective) & ~self.strained)
         return None if barrier.projects else self.trusted & good & jnp.any(barrier.present)
 
+    def least_free(self, trial: Trial, least: Array, quadratic: Array | bool) -> Array:
+        """A μ that outran the errors would close gaps before it is known which are to close."""
+        unit, _, lengths, _ = trial.scaling
+        error = jnp.maximum(max_norm(trial.dual_residual * lengths) / unit, trial.theta)
+        lagging = jnp.minimum(error**2 * unit / SOLVED**2, self.mu)
+        return jnp.where(quadratic, least, jnp.maximum(least, lagging))
+
     def after_rejection(self) -> "BarrierUpdate":
         """A free step that the line search refuses is the last."""
         return self._replace(free=jnp.asarray(False), trusted=self.trusted & ~self.free)

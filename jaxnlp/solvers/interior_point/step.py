@@ -108,7 +108,8 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     after = restarts.recover(barrier, after, trial, moved, stuck, accepted & inconsistent, least_mu)
     # A barrier can lift the iterates out of the valley in which a feasible one lay.
     worse = minimum & is_kkt & ~assessment.optimal
-    go_back = worse & ~state.start.returned
+    doubtful = minimum & is_kkt & termination.rests_on_flat_row(barrier, trial)
+    go_back = (worse | doubtful) & ~state.start.returned
     status = _status(after, trial, (final | minimum) & (worse | ~rough) & ~go_back)
     # Multipliers that have run away stall the steps, even beside a solution.
     go_back |= (status == Status.STALLED) & after.barrier.strained & ~state.start.returned
@@ -153,7 +154,7 @@ def _directed(
         return state, search_direction(barrier, trial, state.restoration, state.inertia, kind)
     special = kind.correction | kind.fit | kind.escape | kind.final | state.restoration.active
     free &= state.inertia.slight & ~special & (least_mu > 0)
-    kind = kind._replace(least_mu=free * least_mu)
+    kind = kind._replace(least_mu=free * state.barrier.least_free(trial, least_mu, kind.quadratic))
     direction = search_direction(barrier, trial, state.restoration, state.inertia, kind)
     free &= direction.correct_inertia
     update = state.barrier._replace(mu=jnp.where(free, direction.mu, trial.mu), free=free)

@@ -83,6 +83,13 @@ def is_least_violation(barrier: Barrier, trial: Trial, first_theta: Array) -> Ar
     return least & (first_theta > 0)
 
 
+def rests_on_flat_row(barrier: Barrier, trial: Trial) -> Array:
+    """Whether a violated inequality that has lost its slope bears a force, which proves nothing."""
+    root_tol, (unit, rows, *_), slopes = barrier.problem.tol**0.5, trial.scaling, trial.scale.rows
+    flat = barrier.is_ineq & (trial.linear.constraints < 0) & (slopes < root_tol * rows)
+    return jnp.any(flat & (trial.point.y * slopes > root_tol * unit))
+
+
 def is_unbounded(barrier: Barrier, trial: Trial, direction: Direction) -> Array:
     """Whether a falling objective has come down a feasible ray that no boundary ends."""
     linear, eps, dx, horizon = trial.linear, barrier.eps, direction.step.x, -UNBOUNDED_VALUE

@@ -247,13 +247,16 @@ def test_complementary_variables_can_both_end_at_zero(dtype):
     assert all(np.max(found.x) < 1e-2 for found in solutions if found.success)
 
 
-def test_the_apex_of_a_squared_cone_is_reached():
-    """It has no multipliers, and a third of these targets lie behind it."""
+def test_a_solve_ends_at_the_apex_of_a_squared_cone_only_if_that_is_the_answer():
+    """From outside the cone, huge multipliers make the apex look stationary for any target."""
     cone = lambda x, p: jnp.stack([x[0] ** 2 - x[1:] @ x[1:]])
-    problem = Problem(lambda x, p: jnp.sum((x - p) ** 2), ineq=cone, lower=np.r_[0, -np.inf, -np.inf])
+    problem = Problem(
+        lambda x, p: jnp.sum((x - p) ** 2), ineq=cone, lower=np.r_[0, -np.inf, -np.inf]
+    )
     rng, solved = np.random.default_rng(0), 0
-    for x0, p in rng.normal(size=(40, 2, 3)) - [[0], [1]] * np.eye(3)[0]:
+    for x0, p in rng.normal(size=(100, 2, 3)) - [[0], [1]] * np.eye(3)[0]:
         found, radius = solve(problem, x0, p), np.linalg.norm(p[1:])
         nearest = max(p[0] + radius, 0) / 2 * np.r_[1, p[1:] / radius] if radius > p[0] else p
-        solved += found.success and np.allclose(found.x, nearest, atol=1e-5)
-    assert solved >= 37
+        assert not found.success or np.allclose(found.x, nearest, atol=1e-5)
+        solved += found.success
+    assert solved >= 95
