@@ -32,6 +32,7 @@ def test_the_limits_of_a_call_override_the_solvers(solve):
     assert solve(BOWL, x0, solver=solver, tol=0.9).success
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("solve", CALLS)
 def test_an_unfinished_solve_returns_the_iterate_that_is_asked_for(solve):
     away = {"solver": Halve(factor=2.0), "max_iterations": 3}
@@ -53,6 +54,7 @@ def test_a_wrong_limit_is_named(solve, wrong):
         solve(BOWL, np.ones(1), **wrong)
 
 
+@pytest.mark.exhaustive
 def test_predictive_control_with_three_iterations_a_step_is_near_that_with_full_solves():
     def moved(pose, control):
         speed, turn = control

@@ -12,7 +12,7 @@ import jaxnlp
 from jaxnlp import Problem, solve, solve_batch
 from jaxnlp._jax.tracing import Traced
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.exhaustive]
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
 STARTS = np.random.default_rng(0).uniform(-2, 2, (100, 2))
 

@@ -75,6 +75,7 @@ def test_a_workload_in_float32_and_from_a_warm_start(name):
     assert warm.stats.iterations.sum() <= cold.stats.iterations.sum() / 2
 
 
+@pytest.mark.exhaustive
 def test_gradients_reach_batched_and_shared_parameters_and_history_is_kept():
     solver = jaxnlp.InteriorPoint(max_iterations=30)
     gradients, batch = differentiated(lanes=3, history=True, solver=solver)(POINTS, 1.0)
@@ -103,6 +104,7 @@ def test_a_batch_and_its_gradient_trace_the_users_function_once():
         chex.assert_equal_shape([jax.eval_shape(jax.grad(total), points), points])
 
 
+@pytest.mark.exhaustive
 def test_memory_follows_the_lanes_and_not_the_batch():
     def temporary_bytes(count):
         problem = jaxnlp.Problem(lambda x, p: jnp.sum(jnp.cumsum(x - p) ** 4))
@@ -121,6 +123,7 @@ def test_a_mesh_takes_a_batch_that_does_not_divide(make):
     assert_exact(*differentiated(mesh=mesh, lanes=2)(POINTS, 1.0))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.releases
 def test_solve_inside_the_users_own_shard_map_and_scan():
     def along(points):

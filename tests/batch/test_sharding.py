@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxnlp
 from jaxnlp import solve, solve_batch
 
-pytestmark = pytest.mark.releases
+pytestmark = [pytest.mark.releases, pytest.mark.exhaustive]
 EXPLICIT, AUTO = AxisType.Explicit, AxisType.Auto
 KINDS = {"explicit": (EXPLICIT, EXPLICIT), "mixed": (AUTO, EXPLICIT), "auto": (AUTO, AUTO)}
 # x = max(scale p, 0). The solver is the quickest to compile, and has no part in the sharding.
@@ -64,7 +64,6 @@ def test_a_batch_of_split_inputs_stays_split(kind, is_set, is_passed):
     assert x.addressable_shards[0].data.shape == (2, 2)
 
 
-@pytest.mark.exhaustive
 def test_one_solve_takes_a_split_start_and_split_args():
     mesh = mesh_of("explicit")
     one = lambda p, scale: solve(PROBLEM, jnp.ones_like(p), (p, scale), solver=SOLVER)

@@ -57,6 +57,7 @@ def test_an_empty_map():
     assert jax.vmap(nearest, (0, None))(np.zeros((0, 2)), 1.0).x.shape == (0, 2)
 
 
+@pytest.mark.exhaustive
 def test_functions_that_hold_different_solves_are_told_apart():
     def fingerprint(power):
         inner = jaxnlp.Problem(lambda x, p: (x - p**power) ** 2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxnlp
 
@@ -35,6 +36,7 @@ def test_the_bound_is_in_the_users_sense_and_is_printed():
     assert pickle.loads(pickle.dumps(solution)).bound is None
 
 
+@pytest.mark.exhaustive
 def test_each_member_has_its_bound_which_has_no_derivative():
     def bounds(p):
         return jaxnlp.solve_batch(PEAK, jnp.zeros(2), p, solver=Bounding(), in_axes=(None, 0)).bound

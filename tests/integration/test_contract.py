@@ -148,6 +148,7 @@ def test_new_values_compile_nothing(double):
     assert again.x["u"][0] > double.solution.x["u"][0] + 0.04
 
 
+@pytest.mark.exhaustive
 def test_a_float32_batch_is_solved_in_float32(solver, single):
     assert_solved(solver, single.solution, 2e-2)
     floats = [leaf for leaf in jax.tree.leaves(single.solution) if leaf.dtype.kind == "f"]
@@ -166,6 +167,7 @@ def test_it_lowers_for_accelerators_in_full_float32(single):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.exhaustive
 def test_a_plain_call_is_solved_watched_and_stopped(solver):
     problem, seen = problem_for(solver), []
     solve = lambda **how: jaxnlp.solve(problem, start(float), {"target": 2.0}, solver=solver, **how)

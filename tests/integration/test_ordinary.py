@@ -17,6 +17,7 @@ NET = [("limited_weights", "float32"), ("decay", "float64")]
 MORE = [("braking", "float64"), ("timetable", "float32"), ("stirred_tank", "float32")]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 @pytest.mark.parametrize(("family", "dtype"), quick_only(NET + MORE, MORE))
 def test_every_disguise_is_solved_and_a_warm_start_is_quicker(family, dtype):
@@ -61,6 +62,7 @@ def test_the_mean_of_temperatures_in_float32():
     assert_allclose(found.x, readings.mean(axis=1, dtype=float), rtol=3e-7)
 
 
+@pytest.mark.exhaustive
 def test_no_step_to_a_huge_value_passes_for_rounding():
     costs = np.geomspace(1e2, 1e8, 200)[:, None] * [1, 0.5, 2]
     found = one_by_one(Problem(lambda x, c: jnp.sum(jnp.exp(x) - c * x)), 0 * costs, costs)
@@ -80,6 +82,7 @@ def test_a_poisson_regression_in_float32_reaches_newtons_answer():
         assert_allclose(x, optimize.fsolve(score, [4, 0, 0]), atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_fit_in_map_coordinates_is_the_fit_about_the_origin():
     random, origin = np.random.default_rng(0), np.array([4.5e5, 5.4e6])
     angles = np.arange(6) + random.random((20, 6))
@@ -115,6 +118,7 @@ def test_a_heavy_penalty_hides_no_other_term_in_float32():
     assert not found.success or np.abs(found.x - exact.x).max() < 1e-2
 
 
+@pytest.mark.exhaustive
 def test_a_likelihood_far_from_the_origin_is_not_solved_on_its_plateau():
     def loss(x, times):
         ages = (times - x[2]) / x[1]
@@ -153,6 +157,7 @@ def test_the_tip_of_a_squared_cone_is_no_false_success():
     assert_allclose(found.x[found.success], f[np.asarray(found.success)], atol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_entries_that_are_all_but_zero_are_not_taken_for_sizes():
     """A plant is closed or opened, as in branch and bound, and the last answer is the start."""
     fixed, costs = np.array([3.0, 2, 6, 5]), np.array([1.0, 2, 4, 3])

@@ -28,12 +28,14 @@ def test_a_disc_that_misses_a_line_is_infeasible():
     assert "Check the constraints" in str(solution)
 
 
+@pytest.mark.exhaustive
 def test_a_cone_is_unbounded():
     problem = Problem(lambda x: x[1] - 3 * x[0], ineq=lambda x: x[1] - jnp.sqrt(1 + x[0] ** 2))
     solution = solve(problem, np.array([0.0, 2.0]))
     assert solution.status == Status.UNBOUNDED and solution.stats.iterations < 100
 
 
+@pytest.mark.exhaustive
 def test_a_bound_is_the_edge_of_the_domain():
     problem = Problem(lambda x: x[0] ** 1.5 + 2 * x[0] + (x[1] - 1) ** 2, lower=[0, -np.inf])
     for start in ([3.0, 0.0], [-1.0, 0.0]):
@@ -51,6 +53,7 @@ def test_nan_shortens_a_step_but_ends_a_start():
     assert broken.status == Status.NOT_FINITE and broken.stats.iterations == 0
 
 
+@pytest.mark.exhaustive
 def test_equal_and_infinite_bounds_are_ordinary():
     problem = Problem(
         lambda x, p: (x[0] - 1) ** 2 + (x[1] - x[0] * x[2]) ** 2 + x[2] ** 2,
@@ -67,6 +70,7 @@ def test_equal_and_infinite_bounds_are_ordinary():
     assert_allclose([*all_fixed.x, all_fixed.value], [1, 3, 2, 5])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("rows", quick_only([2, 3], [3]))
 def test_repeated_equalities(rows):
     factors = np.array([1, 2, -1])[:rows]
@@ -88,6 +92,7 @@ def test_the_scale_of_the_objective_changes_nothing():
         assert_allclose([solution.value, solution.multipliers.ineq], 2 * scale, rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("given", "x64", "expected"),
     [(int, True, "float64"), ("float32", True, "float32"), ("float32", False, "float32")],
@@ -163,6 +168,7 @@ def test_a_mixed_batch_has_a_status_for_each_member():
     assert not compiled
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["a fit with a small height", "a vertex at 1e10 in float32"])
 def test_odd_units_as_xla_compiles_for_users(name):
@@ -171,6 +177,7 @@ def test_odd_units_as_xla_compiles_for_users(name):
     assert pitfall.is_right(solution.status, solution.x), solution
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_warm_start_after_a_cold_one_compiles_nothing(batched):
     problem = Problem(lambda x, p: jnp.sum((x - p) ** 4), ineq=lambda x, p: [1 - x.sum()], lower=0)

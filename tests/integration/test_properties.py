@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxnlp
 from benchmarks.cutest import judge
 
+pytestmark = pytest.mark.exhaustive
+
 SIZE, EQUALITIES, INEQUALITIES = 6, 2, 4
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -108,7 +110,6 @@ def is_solution(x, data):
     return judge.judge(True, judge.assess(point, data.lower, data.upper), None) == "solved"
 
 
-@pytest.mark.exhaustive
 @quick
 @given(seeds, st.permutations(range(INEQUALITIES)))
 def test_the_planted_point_is_recovered_whatever_the_order_or_repetition_of_rows(seed, order):

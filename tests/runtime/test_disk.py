@@ -45,6 +45,7 @@ def test_a_program_is_found_again_unless_its_file_is_damaged(folder):
     assert compiles_afresh() and not compiles_afresh()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.releases
 def test_other_constants_make_another_program(folder):
     data = np.arange(5000.0)
@@ -53,6 +54,7 @@ def test_other_constants_make_another_program(folder):
     assert compiles_afresh(data)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("change", ["source", "release", "flags", "setting"])
 def test_a_program_from_elsewhere_is_not_used(folder, monkeypatch, change):
     compiles_afresh()
@@ -94,6 +96,7 @@ def test_the_folder_is_bounded_and_loses_what_was_used_longest_ago(folder, monke
     assert (folder / "notes.txt").exists()
 
 
+@pytest.mark.exhaustive
 def test_no_folder_is_no_error(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.chdir(tmp_path)

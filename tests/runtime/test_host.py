@@ -82,6 +82,7 @@ def test_a_batch_agrees_with_single_solves_whatever_its_size_and_model(memory_on
     assert_same(found, jax.tree.map(lambda *rows: np.stack(rows), *singles))
 
 
+@pytest.mark.exhaustive
 def test_a_long_run_moves_to_the_fused_loop_and_back_for_a_long_solve(monkeypatch, memory_only):
     monkeypatch.setattr(pacing, "FUSING_SHARE", 0)
     monkeypatch.setattr(pacing, "LEAST_LOSS", 0.02)
@@ -131,6 +132,7 @@ def test_compiling_does_not_count_against_the_time_limit(monkeypatch):
     assert jaxnlp.solve(edited(HS71), X0, P, time_limit=1e3).success and skipped
 
 
+@pytest.mark.exhaustive
 def test_a_batch_keeps_what_ended_before_the_time_limit():
     starts = np.array([[0.0], [1], [0], [2], [3], [0]])
     found = jaxnlp.solve_batch(BOWL, starts, solver=ENDLESS, lanes=2, time_limit=0.2)
@@ -170,6 +172,7 @@ def test_ctrl_c_stops_the_work_and_the_next_solve_runs(solve):
     assert run(0.0).success.all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("how", ["default solver", "own solver", "jit"])
 def test_a_callback_stops_a_solve_by_raising(how):
     seen = []

@@ -71,6 +71,7 @@ VALUE_AT_ZERO = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("call", VALUE_AT_ZERO)
 def test_an_object_in_args_is_read_as_it_is_now(call):
     data, value = Unhashable(np.array([1.0, 2.0])), VALUE_AT_ZERO[call]

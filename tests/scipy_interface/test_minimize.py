@@ -62,6 +62,7 @@ def test_the_tutorial_problem_gives_scipys_answer(way):
     np.testing.assert_allclose(ours.fun, theirs.fun, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_the_tutorials_linear_programme_is_infeasible_until_a_bound_is_relaxed():
     costs = np.array([-29.0, -45, 0, 0])
     rows, most = np.array([[1.0, -1, -3, 0], [-2, 3, 7, -3]]), [5.0, -10]
@@ -120,6 +121,7 @@ def test_a_result_has_the_fields_of_its_method_with_scipys_signs(method, names):
     assert ours.njev > 0 and ours.get("optimality", 0) < 1e-6 > ours.get("constr_violation", 0)
 
 
+@pytest.mark.exhaustive
 def test_positional_arguments_in_either_order():
     start = lambda *later, **named: minimize(distance, [5], 0.0, STILL, *later, **named).fun
     box, gradient = [(1, 2)], lambda x, target: 2 * x
@@ -131,6 +133,7 @@ def test_positional_arguments_in_either_order():
         assert start(None, scipy.optimize.BFGS(), bounds=box) == 4
 
 
+@pytest.mark.exhaustive
 def test_basinhopping_takes_it_as_its_local_method():
     wells = lambda x: ((x**2 - 1) ** 2 + x / 4).sum()
     local = {"method": lambda *a, **k: minimize(*a, method="BFGS", **k)}
@@ -148,6 +151,7 @@ def test_a_custom_method_is_called_as_scipy_calls_it():
     assert minimize(*call, **settings) == scipy.optimize.minimize(*call, **settings)
 
 
+@pytest.mark.exhaustive
 def test_args_may_hold_sizes_and_flags():
     fun = lambda x, count, negate: -x[:count].sum() if negate else x[:count].sum()
     assert minimize(fun, [1, 2, 4], (2, True), STILL).fun == -3
@@ -209,6 +213,7 @@ def test_callbacks_in_each_of_scipys_forms():
     np.testing.assert_array_equal(np.ravel(seen), [4, 2, 16, 4, 1, 2])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("raises", [True, False])
 def test_a_callback_stops_each_member_of_a_batch_apart(raises):
     def stop(x, state):
@@ -272,6 +277,7 @@ def test_cobyla_with_its_own_options_takes_few_evaluations_and_no_derivative():
     assert tolerated.success and 0.01 < tolerated.maxcv <= 0.1
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:jaxnlp has no")
 def test_lbfgs_gives_its_inverse_hessian_as_an_operator():
     options = {"maxcor": 3, "iprint": -1, "eps": 1e-8, "ftol": 0}

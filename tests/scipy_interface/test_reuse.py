@@ -10,6 +10,8 @@ from jaxnlp import minimize
 from tests.support.compilations import counting_compilations
 from tests.support.scipy_problems import STILL, distance
 
+pytestmark = pytest.mark.exhaustive
+
 
 def test_new_numbers_compile_nothing(caplog):
     def traced_solves(target, weight, low, high):

@@ -59,6 +59,7 @@ def test_a_gradient_may_come_with_the_value_and_float64_needs_no_setting():
     np.testing.assert_allclose(result.x, 1.001, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("exact", [False, True])
 def test_constraints_hold_and_no_difference_crosses_a_bound(exact):
     given = {

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from benchmarks import planted
 from tests.support.sensitivity import MOVE, SHIFT, SIZE, TARGET, filled, jacobians
 
+pytestmark = pytest.mark.exhaustive
+
 AXES = np.eye(SIZE)
 TOLERANCES = {"float64": 1e-6, "float32": 2e-3}
 # The last inequality, 100 - |u - centre|, is switched off.

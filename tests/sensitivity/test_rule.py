@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from jaxnlp import Problem
 from tests.support.sensitivity import MatrixFree, answered, both_modes, distance
 
+pytestmark = pytest.mark.exhaustive
+
 
 def test_the_gradient_of_the_value_runs_no_loop():
     problem = Problem(distance, ineq=lambda x, p: p[0] - 1 - x[0], lower=lambda p: 2 * p[1])

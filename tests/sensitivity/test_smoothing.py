@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 from jaxnlp import InteriorPoint, Problem, solve, solve_batch
 from tests.support.sensitivity import MOVE, SIZE, TARGET, distance, jacobians
 
+pytestmark = pytest.mark.exhaustive
+
 
 def softened(p, weight):
     """The minimiser of (x - p)² - μ log x, and its first two derivatives."""
@@ -77,7 +79,6 @@ def test_no_minimiser_gives_nan(dtype):
         assert np.isnan(jacobians(dtype, [], **data, smoothing=0.1)[:, 0, TARGET]).all()
 
 
-@pytest.mark.exhaustive
 def test_a_sparse_batch_keeps_its_solution_and_has_two_smoothed_derivatives():
     problem, solver = Problem(distance, lower=0), InteriorPoint(sparse=True)
     targets, weight = np.linspace(-1, 1, 24).reshape(2, 12), 0.1

@@ -318,6 +318,7 @@ def minimize(index, upper=()):
     return jaxnlp.solve(ANY_OF_THEM, x0, {"index": index, "upper": limits}, solver=RankOne())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("index", range(6))
 def test_rank_one_solves_the_unconstrained_problems(index):
     solution = minimize(index)

@@ -13,6 +13,8 @@ from jaxnlp.core.first_order import value_and_jacobian
 from jaxnlp.core.products import ProductDerivatives
 from jaxnlp.linalg.dense import magnitudes
 
+pytestmark = pytest.mark.exhaustive
+
 
 def on_the_host(function, pullback, shape):
     """A function of which JAX knows only the value and the gradient."""
@@ -76,7 +78,6 @@ DISCS = jaxnlp.Problem(
 )
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [jaxnlp.PowellMultiplier, jaxnlp.GeneralizedLagrangian])
 def test_over_lbfgs_there_is_no_matrix(method):
     solver = method(inner=jaxnlp.OptaxMinimizer(), tol=1e-6)

@@ -16,6 +16,7 @@ SPARSE = jaxnlp.InteriorPoint(sparse=True)
 DENSE = jaxnlp.InteriorPoint(sparse=False)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_of_steer_problems_has_the_dense_answers():
     workload = steer(10)
     x0, p = workload.sample(5, np.float64)

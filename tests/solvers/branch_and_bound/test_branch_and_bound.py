@@ -155,6 +155,7 @@ def knapsack(seed, solver, **options):
     return jaxnlp.solve(KNAPSACK, start, args, solver=solver, **options), best
 
 
+@pytest.mark.exhaustive
 def test_a_node_limit_gives_the_incumbent_and_a_true_bound():
     found, best = knapsack(0, BranchAndBound(max_iterations=20), history=True)
     assert found.status == Status.MAX_ITERATIONS and found.stats.iterations == 20

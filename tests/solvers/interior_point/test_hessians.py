@@ -79,6 +79,7 @@ def test_the_compact_form_is_the_bfgs_recursion_and_each_kkt_solver_solves_it():
         np.testing.assert_allclose(found, np.linalg.solve(whole, rhs), atol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_function_with_only_a_gradient_is_solved_by_default(capsys):
     problem = jaxnlp.Problem(gradient_only(), ineq=lambda x: 1 - x @ x)
     found = jax.block_until_ready(jaxnlp.solve(problem, np.array([-1.2, 1.0]), verbose=True))
@@ -115,6 +116,7 @@ def test_auto_takes_gauss_newton_for_a_sparse_robust_fit():
     assert not algebra.dense and algebra.hessian.name == "Gauss-Newton"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("variant", quick_only(list(fits.VARIANTS), ["plain"]))
 def test_a_fit_from_a_poor_start_does_not_step_on_to_a_plateau(variant):
     options, lower = fits.VARIANTS[variant]
@@ -161,6 +163,7 @@ def test_gauss_newton_fits_a_batch_and_its_derivative_uses_the_exact_hessian():
     np.testing.assert_allclose(slopes[1], (found[2] - found[0]) / (2 * step), rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("hessian", ["lbfgs", "gauss_newton"])
 def test_a_stationary_start_is_left_unless_it_is_a_minimum(hessian):
     # With a > 0, the origin is a saddle. Otherwise it is the minimum.

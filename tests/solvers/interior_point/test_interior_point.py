@@ -41,6 +41,7 @@ def test_a_pitfall_has_its_right_outcome(name, padded):
     assert found.stats.iterations < (150 if name in SLOW else 60)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_planted_points_are_found_in_any_units(dtype):
     run = planted.ours(InteriorPoint(), dtype)
@@ -55,6 +56,7 @@ def test_planted_points_are_found_in_any_units(dtype):
     assert np.sum(np.array(errors) > planted.TOLERANCES[dtype]) <= 1
 
 
+@pytest.mark.exhaustive
 def test_a_ray_along_equalities_is_unbounded_unless_a_distant_row_ends_it():
     problem = Problem(
         lambda x, p: p["cost"] @ x,
@@ -117,6 +119,7 @@ def test_a_rocket_that_starts_on_its_bounds_converges_promptly():
     assert_allclose(solution.value, 1.01283, atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_curved_constraint_does_not_slow_the_last_steps():
     # Maratos's example: the full Newton step raises both the objective and the violation.
     problem = Problem(lambda x: 2 * (x @ x - 1) - x[0], eq=lambda x: x @ x - 1)
@@ -138,6 +141,7 @@ def test_a_start_high_on_an_exponential_is_neither_unbounded_nor_falsely_solved(
     assert solutions.value[solutions.success].max() < 0.08  # the level of its plateau
 
 
+@pytest.mark.exhaustive
 def test_a_margin_whose_square_overflows_is_harmless():
     problem = Problem(lambda x: jnp.sum((x - 2) ** 2), ineq=lambda x: [1e30 - x[0], 1 - x[1]])
     solution = solve(problem, np.zeros(2, "float32"))
@@ -145,6 +149,7 @@ def test_a_margin_whose_square_overflows_is_harmless():
     assert_allclose(solution.x, [2, 1], atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_local_minimum_of_the_violation_is_recognised_soon():
     # The arm cannot fold round these discs: the steps jam, and the violation has a flat valley.
     workload = batches.arm()
@@ -186,6 +191,7 @@ def test_equalities_that_miss_each_other_are_infeasible_not_stalled(name, dtype)
     )
 
 
+@pytest.mark.exhaustive
 def test_a_spent_budget_returns_the_best_point():
     problem = Problem(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
     solution = solve(
@@ -195,6 +201,7 @@ def test_a_spent_budget_returns_the_best_point():
     assert solution.value == np.min(solution.history.value) < 24.2
 
 
+@pytest.mark.exhaustive
 def test_maximising_negates_the_objective_in_the_multipliers_alone():
     problem = Problem(lambda x, p: x[0] * x[1], eq=lambda x, p: x.sum() - p, maximize=True)
     both = jax.value_and_grad(
@@ -218,6 +225,7 @@ assert abs(slope - 0.5) < 1e-5
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("hessian", ["exact", "lbfgs"])
 def test_a_start_at_the_peak_of_the_violation_is_not_infeasible(hessian):
     problem = Problem(lambda x: (x[0] - 20) ** 2 + (x[1] + 20) ** 2, eq=lambda x: x @ x / 100 - 1)
@@ -226,6 +234,7 @@ def test_a_start_at_the_peak_of_the_violation_is_not_infeasible(hessian):
     assert_allclose(solution.x, [50**0.5, -(50**0.5)], rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_many_bounds_are_met_together_and_not_one_to_a_step():
     """Each term is concave, so each variable ends at the bound that it starts nearer to."""
     rng = np.random.default_rng(0)

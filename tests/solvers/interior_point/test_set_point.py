@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 from jaxnlp import Problem, solve
 
+pytestmark = pytest.mark.exhaustive
+
 HORIZON, EFFORT = 15, 0.1
 A = np.array([[1, 0.2, 0], [0, 1, 0.2], [0, 0, 0.8]], np.float32)
 B = np.array([[0], [0], [0.2]], np.float32)

@@ -139,6 +139,7 @@ def test_all_variables_fixed(solver):
     assert solution.value == 101
 
 
+@pytest.mark.exhaustive
 def test_dfp_with_exact_searches_ends_on_a_quadratic_in_n_steps():
     generator = np.random.default_rng(0)
     size = 8
@@ -181,6 +182,7 @@ OPTIMISERS = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", quick_only(list(OPTIMISERS), ["adam"]))
 def test_an_optimiser_in_float32_keeps_to_bounds(name):
     problem = Problem(lambda x: jnp.sum((x - jnp.array([2, 0.3], x.dtype)) ** 2), upper=1.0)

@@ -96,6 +96,7 @@ def test_endings():
     assert solve("half_plane", (1, 1, np.nan)).status == Status.NOT_FINITE
 
 
+@pytest.mark.exhaustive
 def test_cp15_with_the_papers_weights_is_feasible_and_beats_his_table():
     entry = problems.get("cheung_cp15")
     solution = jaxnlp.solve(entry.problem, entry.x0, solver=GeneralizedLagrangian(**entry.settings))
@@ -123,6 +124,7 @@ def test_without_safeguards_the_iterates_are_the_papers():
     np.testing.assert_allclose(solution.multipliers.ineq, 2, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_host_functions_solve_cp11_from_both_starts():
     """A callback has no derivative, so any attempt to take one would raise."""
 

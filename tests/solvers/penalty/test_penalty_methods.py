@@ -231,6 +231,7 @@ def test_kowalik_as_published_descends_from_a_start_far_above_the_optimum():
     assert solution.success and solution.value == pytest.approx(entry.optimum, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_derivative_free_inner_never_differentiates():
     @jax.custom_jvp
     def opaque(x):
