@@ -17,9 +17,8 @@ NET = [("limited_weights", "float32"), ("decay", "float64")]
 MORE = [("braking", "float64"), ("timetable", "float32"), ("stirred_tank", "float32")]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.parametrize(("family", "dtype"), quick_only(NET + MORE, MORE))
+@pytest.mark.parametrize(("family", "dtype"), quick_only(NET + MORE, [("timetable", "float32")]))
 def test_every_disguise_is_solved_and_a_warm_start_is_quicker(family, dtype):
     results = {found.disguise: found for found in trials(FAMILIES[family](), 0, 8, (dtype,))}
     assert {name: set(found.verdicts) for name, found in results.items()} == dict.fromkeys(
