@@ -17,6 +17,7 @@ class Pitfall(NamedTuple):
         answer: the magnitudes of the solution; a test of x; or the status to end with.
         rtol: the accuracy of each entry of x, relative to itself.
         atol: the accuracy of an entry that is zero.
+        may_stall: the solution has no multipliers, so that rounding decides if the check passes.
     """
 
     problem: Problem
@@ -25,6 +26,7 @@ class Pitfall(NamedTuple):
     dtype: str = "float64"
     rtol: float = 1e-6
     atol: float = 1e-7
+    may_stall: bool = False
 
     @property
     def x0(self) -> np.ndarray:
@@ -34,7 +36,7 @@ class Pitfall(NamedTuple):
         if isinstance(self.answer, Status):
             return status == self.answer
         if status != Status.CONVERGED:
-            return False
+            return self.may_stall and status == Status.STALLED
         if callable(self.answer):
             return bool(self.answer(np.asarray(x, float)))
         answer = np.asarray(self.answer, float)
@@ -193,7 +195,8 @@ PITFALLS = {
     ),
     "a distant vertex": Pitfall(*klee_minty(5.0)),
     "a vertex 1e10 away": Pitfall(*klee_minty(10.0)),
-    "a minimum without multipliers": Pitfall(CUSP, [-2, -2], Status.STALLED),
+    # The row's rounding hides a distance of its cube root from the cusp.
+    "a minimum without multipliers": Pitfall(CUSP, [-2, -2], [1, 0], rtol=3e-5, may_stall=True),
     "a disc that misses a line": Pitfall(
         Problem(
             lambda x: x[0] ** 2 + x[1], ineq=lambda x: 1 - x @ x, eq=lambda x: x[0] + 2 * x[1] - 4

@@ -38,7 +38,8 @@ def test_a_pitfall_has_its_right_outcome(name, padded):
     else:
         found = solve(pitfall.problem, pitfall.x0)
     assert pitfall.is_right(found.status, found.x), found
-    assert found.stats.iterations < (150 if name in SLOW else 60)
+    starts = 1 + pitfall.may_stall  # A stall with runaway multipliers earns a second.
+    assert found.stats.iterations < starts * (150 if name in SLOW else 60)
 
 
 @pytest.mark.exhaustive
