@@ -15,6 +15,7 @@ from jaxnlp.solvers.interior_point.state import Phase, State
 
 SLACK_RESET = 0.5  # a slack takes its inequality's value if that is at least this share of it
 DUAL_SPREAD = 1e10  # κ_Σ of Wächter and Biegler's (2006) (16): how far gap · dual may stray from μ
+KEPT_LENGTH = 1e-4  # as a share of the first: rows keep their scale, so lengths must not vanish
 
 
 def trial_point(barrier: Barrier, state: State) -> Point:
@@ -46,6 +47,9 @@ def examine(barrier: Barrier, state: State, point: Point, values: Any) -> tuple[
         hessian = hessian.masked(barrier.free, barrier.free)
 
     curvature, travelled = Curvature.of(hessian, point.x), jnp.abs(point.x - state.reference.x)
+    # A variable that only its rows feel has no other length than their residuals, which vanish.
+    first = state.reference.scale
+    travelled = jnp.maximum(travelled, (first.slopes == 0) * KEPT_LENGTH * first.lengths)
     travelled = jnp.where(starting, 0, jnp.maximum(state.scaling.travelled, travelled))
     scale = scales.scale_at(problem, linear, travelled, curvature)
     # The scale is measured again once the start is off its bounds, where slopes may be infinite.
