@@ -101,21 +101,24 @@ def measure(
     objective = jnp.where(jnp.any(forces + bends > 0) | (least > 0), objective, 1)
 
     # A variable that is not in the objective owes its force and its curvature to multipliers,
-    # which may be mere error. So it takes its length from those that share its rows. In the last
-    # round, one that none has reached takes its own, or else what the rows' rounding shows.
+    # which may be mere error. So it takes its length from those that share its rows. Of those that
+    # none reaches, the curved take their own and pass it on. In the last round the rest take their
+    # own, or else what the rows' rounding shows.
     width = problem.upper - problem.lower
     rates = forces / objective + jnp.sqrt(bends / objective) + _inverse(width)
 
-    def spread(lengths: Array, last: Array) -> tuple[Array, None]:
+    def spread(lengths: Array, turn: Array) -> tuple[Array, None]:
+        last = turn == 2 * ROUNDS
+        own = (last & (rates > 0)) | ((turn == ROUNDS) & (bends > 0))
         sizes = slopes.dot(jnp.maximum(lengths, last * grain))
         pull = slopes.transpose_dot(_inverse(jnp.where(sizes > 0, sizes + gaps, 0)))
-        found = _inverse(jnp.where(last & (rates > 0), rates, (pull > 0) * (rates + pull)))
+        found = _inverse(jnp.where(own, rates, (pull > 0) * (rates + pull)))
         return jnp.where(lengths > 0, lengths, found), None
 
     known = jnp.where((at.gradient != 0) | ((forces == 0) & (bends > 0)), _inverse(rates), 0)
     # At rest, all forces are error, and the longest length that is known stands in.
     at_rest = (finite_part(mean) ** 4 < tiny**0.5) & jnp.any(known > 0)
-    lengths = lax.scan(spread, known, (np.arange(ROUNDS + 1) == ROUNDS) & ~at_rest)[0]
+    lengths = lax.scan(spread, known, np.arange(2 * ROUNDS + 1, dtype=np.int32) * ~at_rest)[0]
     lengths = jnp.where(lengths > 0, lengths, jnp.where(jnp.any(lengths > 0), jnp.max(lengths), 1))
     lengths = jnp.clip(jnp.maximum(lengths, grain), tiny**0.5, tiny**-0.4)
     # Low enough to leave real curvature alone, and high enough that a variable with none does not

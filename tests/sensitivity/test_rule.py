@@ -108,3 +108,18 @@ def test_a_controller_at_rest_where_no_force_shows_a_scale(dtype):
     for p in [0, 1e-30, 1e-12, 1]:
         found = jacobians(np.full(1, p, dtype), (p * expected).astype(dtype))
         assert_allclose(np.array(found)[..., 0], [expected] * 2, atol=1e-4, err_msg=p)
+
+
+def test_an_answer_whose_only_forces_are_the_errors_of_its_multipliers():
+    """On the parabola x₁ = x₀², the tilts p move the minimum of (1 - x₀)² by -p₀ / 2 - p₁."""
+    problem = Problem(
+        lambda x, p: (1 - x[0]) ** 2 + p @ x, eq=lambda x, p: 10 * (x[1:] - x[0] ** 2)
+    )
+
+    @jax.jit
+    def jacobians(x, y):
+        return both_modes(lambda p: answered(problem, p, x, eq=y).x)(np.zeros(2))
+
+    for error in np.geomspace(1e-12, 1e-9, 40):
+        found = jacobians(1 - error * np.array([1, 2]), np.array([-error / 128]))
+        assert_allclose(found, [[[-0.5, -1], [-1, -2]]] * 2, atol=1e-7, err_msg=error)

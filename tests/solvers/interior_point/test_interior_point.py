@@ -270,3 +270,18 @@ def test_a_solve_ends_at_the_apex_of_a_squared_cone_only_if_that_is_the_answer()
         assert not found.success or np.allclose(found.x, nearest, atol=1e-5)
         solved += found.success
     assert solved >= 95
+
+
+def test_variables_that_rows_hold_at_their_start_do_not_disturb_the_rest():
+    """Nothing shows their lengths but the rows' residuals, which are mere rounding."""
+
+    def wood(x):
+        a, b, c, d = x[:4]
+        valleys = 100 * (b - a**2) ** 2 + 90 * (d - c**2) ** 2 + (1 - a) ** 2 + (1 - c) ** 2
+        return valleys + 10 * (b + d - 2) ** 2 + (b - d) ** 2 / 10
+
+    problem = Problem(wood, eq=lambda x: x[4:])
+    for spread in np.linspace(0, 0.5, 10):
+        solution = solve(problem, np.array([-3, -1, -3 + spread, -1, 0, 0]))
+        assert solution.success
+        assert_allclose(solution.x, [1, 1, 1, 1, 0, 0], atol=1e-6)
