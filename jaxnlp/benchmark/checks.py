@@ -132,7 +132,7 @@ def _errors(check: Check, dtype: str) -> tuple[bool, float, float]:
         solution = jaxnlp.solve(problem, x0.astype(dtype), p, solver=check.solver)
         return jnp.sum(weights.astype(dtype) * solution.x), solution
 
-    def slope(p: np.ndarray) -> list[float]:
+    def slope(p: np.ndarray) -> list[Any]:
         moves = STEP * np.eye(p.size)
         return [weights @ (answer(p + move) - answer(p - move)) / (2 * STEP) for move in moves]
 
