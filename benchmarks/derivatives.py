@@ -169,6 +169,8 @@ class Reference:
             if np.all(np.abs(step) <= 1e-12 * lengths[free]):
                 quality = assess(self._at(x, p), lower, upper)
                 exact = max(quality.stationarity, quality.violation / lengths.max()) <= 1e-9
+                # A variable just off its bound passes that test, but was wrongly left free.
+                exact &= np.all(np.abs(slope) <= 1e-6 * max(np.abs(point.gradient).max(), 1))
                 tangents = scipy.linalg.null_space(normals) if normals.size else np.eye(free.sum())
                 bends = np.linalg.eigvalsh(tangents.T @ hessian @ tangents)
                 minimum = np.all(bends >= -1e-6 * np.abs(hessian).max(initial=0))

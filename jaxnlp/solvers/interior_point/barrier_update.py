@@ -117,8 +117,7 @@ class BarrierUpdate(NamedTuple):
         """A μ that outran the errors would close gaps before it is known which are to close."""
         unit, _, lengths, _ = trial.scaling
         error = jnp.maximum(max_norm(trial.dual_residual * lengths) / unit, trial.theta)
-        lagging = jnp.minimum(error**2 * unit / SOLVED**2, self.mu)
-        return jnp.where(quadratic, least, jnp.maximum(least, lagging))
+        return jnp.where(quadratic, least, jnp.maximum(least, error**2 * unit / SOLVED**2))
 
     def after_rejection(self) -> "BarrierUpdate":
         """A free step that the line search refuses is the last."""

@@ -110,6 +110,8 @@ def step(problem: FlatProblem, state: State, values: Any, quadratic: Array) -> S
     worse = minimum & is_kkt & ~assessment.optimal
     doubtful = minimum & is_kkt & termination.rests_on_flat_row(barrier, trial)
     go_back = (worse | doubtful) & ~state.start.returned
+    first = after.start._replace(x=jnp.where(doubtful & ~worse, trial.point.x, after.start.x))
+    after = after._replace(start=first)
     status = _status(after, trial, (final | minimum) & (worse | ~rough) & ~go_back)
     # Multipliers that have run away stall the steps, even beside a solution.
     go_back |= (status == Status.STALLED) & after.barrier.strained & ~state.start.returned
@@ -154,7 +156,9 @@ def _directed(
         return state, search_direction(barrier, trial, state.restoration, state.inertia, kind)
     special = kind.correction | kind.fit | kind.escape | kind.final | state.restoration.active
     free &= state.inertia.slight & ~special & (least_mu > 0)
-    kind = kind._replace(least_mu=free * state.barrier.least_free(trial, least_mu, kind.quadratic))
+    lowest = state.barrier.least_free(trial, least_mu, kind.quadratic)
+    free &= lowest <= jnp.maximum(trial.mu, least_mu)
+    kind = kind._replace(least_mu=jnp.where(free, lowest, 0))
     direction = search_direction(barrier, trial, state.restoration, state.inertia, kind)
     free &= direction.correct_inertia
     update = state.barrier._replace(mu=jnp.where(free, direction.mu, trial.mu), free=free)

@@ -87,7 +87,9 @@ def examine(barrier: Barrier, state: State, point: Point, values: Any) -> tuple[
 
 def relaxed(barrier: Barrier, trial: Trial, relaxation: Array) -> Trial:
     """With the residuals that the rows have beyond this scaled relaxation."""
-    room = jnp.where(relaxation > 0, relaxation * trial.scaling.rows + trial.row_noise / 2, 0)
+    # A row that has lost its slope would otherwise give way by a great distance.
+    rows = jnp.minimum(trial.scaling.rows, trial.scale.rows)
+    room = jnp.where(relaxation > 0, relaxation * rows + trial.row_noise / 2, 0)
     residual = trial.linear.constraints - trial.point.slack
     # A row that holds, and that no free variable can change, needs no interior.
     holds = scales.violations(barrier.problem, trial.linear) <= trial.row_noise
