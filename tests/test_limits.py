@@ -24,6 +24,7 @@ def under_jit(problem, x0, **options):
 CALLS = [jaxnlp.solve, in_a_batch, under_jit]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("solve", CALLS)
 def test_the_limits_of_a_call_override_the_solvers(solve):
     solver, x0 = Halve(tol=1e-3, max_iterations=2), np.ones(1)

@@ -69,6 +69,7 @@ def test_no_step_to_a_huge_value_passes_for_rounding():
     assert_allclose(found.x, np.log(costs), atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_a_poisson_regression_in_float32_reaches_newtons_answer():
     random = np.random.default_rng(0)
     design = np.c_[np.ones(120), random.uniform(-1, 1, (120, 2))].astype("float32")

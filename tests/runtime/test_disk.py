@@ -118,6 +118,7 @@ print("advance" in names or "evaluate" in names)
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.releases
 def test_a_second_process_compiles_neither_the_method_nor_the_model(folder):
     run = lambda: subprocess.run([sys.executable, "-c", SECOND_PROCESS], capture_output=True)

@@ -71,6 +71,7 @@ def test_a_sparse_model_shares_the_method_with_another_of_its_pattern(memory_onl
     np.testing.assert_allclose(doubled.value, 2 * first.value, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_agrees_with_single_solves_whatever_its_size_and_model(memory_only):
     problem = dataclasses.replace(HS71, upper=lambda p: p[0] / 5.5)
     jaxnlp.solve_batch(problem, STARTS[:5], PS[:5], lanes=2)

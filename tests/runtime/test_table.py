@@ -112,6 +112,7 @@ def test_what_cannot_change_needs_no_second_look():
         assert may_change(settled | {"leaf": leaf})
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("call", ["solve", "solve_batch", "vmap", "grad", "minimize"])
 def test_a_dropped_problem_is_freed(call):
     def solve_and_drop():

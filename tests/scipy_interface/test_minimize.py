@@ -159,6 +159,7 @@ def test_args_may_hold_sizes_and_flags():
     assert minimize(lambda x, t: x @ np.sqrt(t), [1, 2], np.array([4.0, 9]), STILL).fun == 8
 
 
+@pytest.mark.exhaustive
 def test_jit_vmap_and_grad_reach_args_limits_and_bounds():
     def value(p):
         target, total, cap = p

@@ -67,6 +67,7 @@ SOLVED = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", SOLVED)
 def test_degenerate_answers_of_the_default_solver(dtype, name):
     constraints, target, start, diagonal = SOLVED[name]

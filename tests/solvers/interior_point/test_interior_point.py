@@ -246,6 +246,7 @@ def test_many_bounds_are_met_together_and_not_one_to_a_step():
     assert_allclose(solution.x, np.sign(x0), atol=1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_complementary_variables_can_both_end_at_zero(dtype):
     """The row has no slope there, so its multiplier runs away, and the bounds must take over."""
