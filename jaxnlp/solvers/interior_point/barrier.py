@@ -159,14 +159,14 @@ class Barrier:
         num_eq = self.problem.num_eq
         return Multipliers(duals[:num_eq], duals[num_eq : self.rows], *self.sides(duals))
 
-    def taking_up(self, slope: Array, trial: "Trial", reach: Array) -> Array:
+    def taking_up(self, slope: Array, trial: Trial, reach: Array) -> Array:
         """The duals, with the Lagrangian's `slope` on the bounds that fix x or are within reach."""
         duals = trial.point.duals
         if not self.signs:
             return duals
-        taken = joined(jnp.zeros(self.rows, slope.dtype), *(sign * slope for sign in self.signs))
-        near = self.present & (trial.gaps < self.each(jnp.zeros(self.rows, slope.dtype), reach))
-        near &= self.each(jnp.zeros(self.rows, bool), self.free) & (taken > 0)
+        none = jnp.zeros(self.rows, slope.dtype)
+        taken = joined(none, *(sign * slope for sign in self.signs))
+        near = self.present & (trial.gaps < self.each(none, reach)) & (taken > 0)
         fixed = self.each(jnp.zeros(self.rows, bool), ~self.free)
         return jnp.where(fixed | near, jnp.maximum(taken, 0), duals)
 
